@@ -1,0 +1,116 @@
+"""The data that the benchmarks run on. What is slow to prepare is cached outside the checkout."""
+
+import gzip
+import os
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+
+import numpy as np
+import torch
+
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist/train-images-idx3-ubyte.gz")
+WORDNET = Path("/usr/share/wordnet")
+SENTENCE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+PAPER_DATA = "TORCHKMU_PAPER_DATA"
+
+
+def cached(make: Callable[[], np.ndarray]) -> Callable[[], np.ndarray]:
+    """Keep the array that `make` returns in the user's cache folder."""
+
+    @wraps(make)
+    def load() -> np.ndarray:
+        folder = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "torchkmu"
+        path = folder / f"{make.__name__}.npy"
+        if not path.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            partial = path.with_suffix(".partial.npy")
+            np.save(partial, make())
+            partial.replace(path)
+        return np.load(path)
+
+    return load
+
+
+def installed(path: Path, package: str) -> Path:
+    if not path.exists():
+        raise SystemExit(f"{path} is missing. Install Debian's package {package}.")
+    return path
+
+
+def paper_folder() -> Path:
+    if PAPER_DATA not in os.environ:
+        raise SystemExit(f"Set {PAPER_DATA} to the paper's data: see docs/benchmarks.md.")
+    return Path(os.environ[PAPER_DATA])
+
+
+def paper(name: str) -> np.ndarray:
+    """One of the paper's five data sets, prepared as in its experiments. float64."""
+    X = np.loadtxt(paper_folder() / f"{name}.txt.gz")
+    if name not in ("cloud", "propulsion"):
+        return X
+    X = X[:, :16]
+    varies = np.ptp(X, axis=0) > 0
+    return np.where(varies, X - X.mean(0), 0) / np.where(varies, X.std(0), 1)
+
+
+def propulsion() -> np.ndarray:
+    return paper("propulsion").astype(np.float32)
+
+
+def images() -> np.ndarray:
+    """Fashion-MNIST's training images (Xiao, Rasul and Vollgraf, 2017), in [0, 1]."""
+    with gzip.open(installed(FASHION_MNIST, "dataset-fashion-mnist")) as file:
+        pixels = np.frombuffer(file.read(), np.uint8, offset=16)
+    return pixels.reshape(-1, 784) / np.float32(255)
+
+
+def patches(start: int = 0) -> np.ndarray:
+    """4,096 images cut into 4 x 4 tiles."""
+    tiles = images()[start : start + 4096].reshape(-1, 7, 4, 7, 4)
+    return tiles.transpose(0, 1, 3, 2, 4).reshape(-1, 16)
+
+
+def glosses() -> list[str]:
+    """Every gloss of Princeton's WordNet, up to its first semicolon."""
+    files = [
+        installed(WORDNET, "wordnet-base") / f"data.{p}" for p in ("noun", "verb", "adj", "adv")
+    ]
+    lines = [line for file in files for line in file.read_text().splitlines()]
+    return [line.split("|", 1)[1].split(";")[0].strip() for line in lines if line[0] != " "]
+
+
+@torch.no_grad()
+def embed(sentences: list[str]) -> np.ndarray:
+    """Mean-pooled, unit-length sentence embeddings."""
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(SENTENCE_MODEL)
+    model = AutoModel.from_pretrained(SENTENCE_MODEL, dtype=torch.bfloat16).eval()
+    tokens = tokenizer(sentences, truncation=True, max_length=32)["input_ids"]
+    out = torch.empty(len(sentences), model.config.hidden_size)
+    for rows in torch.tensor([len(t) for t in tokens]).argsort(stable=True).split(256):
+        batch = tokenizer.pad({"input_ids": [tokens[i] for i in rows]}, return_tensors="pt")
+        states = model(**batch).last_hidden_state.float()
+        out[rows] = (states * batch["attention_mask"][..., None]).sum(1)
+    return torch.nn.functional.normalize(out, dim=1).numpy()
+
+
+@cached
+def embeddings() -> np.ndarray:
+    X = embed(glosses())
+    return X[np.random.default_rng(0).permutation(len(X))]
+
+
+@cached
+@torch.no_grad()
+def hidden_states() -> np.ndarray:
+    """32,768 token states from the middle of DistilGPT2, which has outlier rows and columns."""
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained("distilbert/distilgpt2")
+    model = AutoModel.from_pretrained("distilbert/distilgpt2").eval()
+    tokens = [t for ids in tokenizer([f" {g}." for g in glosses()[::20]])["input_ids"] for t in ids]
+    windows = torch.tensor(tokens[:32768]).view(-1, 64)
+    states = [model(w, output_hidden_states=True).hidden_states[3] for w in windows.split(32)]
+    return torch.cat(states).flatten(0, 1).numpy()

@@ -1,0 +1,1 @@
+"""Compute: the rows, their two nearest centers, and sums by label."""

@@ -1,0 +1,1 @@
+"""Entry: the public functions, their checks, and the result that they return."""

@@ -1,0 +1,1 @@
+"""Front ends: everything that is built on `fit` and `Result` alone."""

@@ -1,0 +1,1 @@
+"""Search: k-means-u* itself, with no knowledge of devices, precision or where rows live."""
