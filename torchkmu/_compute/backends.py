@@ -1,0 +1,61 @@
+"""Which back ends suit some rows, from the quickest to the most precise."""
+
+import os
+
+import torch
+
+from torchkmu._compute.floats import Floats, OneDnn, onednn_is_on
+from torchkmu._compute.narrow import Half, Int8
+from torchkmu._compute.nearest import Backend, Plain
+from torchkmu._compute.rows import Rows
+
+VARIABLE = "TORCHKMU_BACKEND"
+CHOICES = ("auto", "plain", "tiled", "triton")
+
+# With fewer columns or centers than this, the product is the lesser cost and rounding does not pay.
+NARROW_MIN_D = 48
+NARROW_MIN_K = 32
+# Nor does it pay in problems of fewer multiplications a pass than this.
+NARROW_MIN_WORK = 1 << 27
+# Sums of int8 products overflow past this many columns.
+INT8_MAX_D = 1 << 17
+
+
+def forced() -> str:
+    choice = os.environ.get(VARIABLE) or "auto"
+    if choice not in CHOICES:
+        raise ValueError(f"{VARIABLE}={choice!r} is unknown. Use one of {', '.join(CHOICES)}.")
+    return choice
+
+
+def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
+    """The last is always the plain one. `narrow` admits types with fewer bits than float32."""
+    choice = forced()
+    if choice == "plain":
+        return [Plain(rows)]
+    rungs: list[Backend] = []
+    if rows.dtype == torch.float32:
+        large = rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K
+        narrow = narrow and large and rows.n * k * rows.d >= NARROW_MIN_WORK
+        rungs = _tensor_ops(rows, narrow, reused)
+    if rows.hardware.wide == torch.float64:
+        rungs.append(Floats(rows, torch.float64))
+    return [*rungs, Plain(rows)]
+
+
+def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
+    """A float32 `matmul` is used only where no global setting can lower its precision."""
+    rungs: list[Backend] = []
+    if rows.device.type == "cpu":
+        if narrow and rows.d <= INT8_MAX_D and Int8.available():
+            rungs.append(Int8(rows, reused))
+        if OneDnn.available():
+            rungs.append(OneDnn(rows))
+        immune = not onednn_is_on()
+    elif rows.device.type == "cuda":
+        if narrow and Half.available(rows.device):
+            rungs.append(Half(rows, reused))
+        immune = torch.cuda.get_device_capability(rows.device) < (8, 0)  # TF32 came with Ampere
+    else:
+        immune = True
+    return [*rungs, Floats(rows, torch.float32)] if immune else rungs

@@ -1,0 +1,83 @@
+"""Random choices of rows."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkmu._compute.rows import Rows, square_norm
+
+# A sample favours rows whose squared distance from the middle is above this many times the usual.
+FAR = 8
+
+
+class Chance:
+    """A fit's own random numbers: `shared` is the same on every rank, `local` is not."""
+
+    def __init__(self, seed: int, rows: Rows) -> None:
+        self.shared = np.random.default_rng(seed)
+        local = np.random.SeedSequence([seed, 1 + rows.team.rank]).generate_state(1)
+        self.local = torch.Generator(rows.device).manual_seed(int(local[0]))
+
+    def uniform(self, like: Tensor) -> Tensor:
+        """Local numbers in (0, 1]."""
+        return 1 - torch.empty_like(like).uniform_(generator=self.local)
+
+    def normal(self, like: Tensor) -> Tensor:
+        """Shared numbers."""
+        return torch.from_numpy(self.shared.standard_normal(like.shape, np.float32)).to(like)
+
+
+def draw(rows: Rows, odds: Tensor, m: int, chance: Chance, values: Tensor) -> tuple[Tensor, Tensor]:
+    """m rows of each problem, (B, m, d), with their `values`, (B, m).
+
+    Each is drawn on its own from all ranks, with a probability in proportion to its `odds`.
+    """
+    team, shape = rows.team, (rows.problems, m)
+    odds = odds.view(rows.problems, rows.n)
+    drawn = odds.new_zeros((*shape, rows.d + 1))
+    if rows.n:
+        index = rows.span(0, 1) + _pick(odds, m, chance)
+        drawn = torch.cat([rows.read(index), values[index][..., None]], 2)
+    if team.size > 1:
+        totals = odds.new_zeros((team.size, rows.problems, 1), dtype=rows.hardware.wide)
+        totals[team.rank] = odds.sum(1, keepdim=True, dtype=totals.dtype) + 1e-300 * rows.n
+        # A race of exponential clocks picks each rank as often as its odds deserve.
+        clocks = torch.from_numpy(chance.shared.exponential(size=(team.size, *shape))).to(totals)
+        mine = (team.sum(totals) / clocks).argmax(0) == team.rank
+        drawn = team.sum(drawn * mine[..., None])
+    return drawn[..., :-1], drawn[..., -1]
+
+
+def _pick(odds: Tensor, m: int, chance: Chance) -> Tensor:
+    """In integers: a running sum of floats stalls past 2^24 rows, and on CUDA it is unrepeatable."""
+    peak = odds.amax(1, keepdim=True).clamp_(min=torch.finfo(odds.dtype).tiny)
+    # A total below 2^56 leaves the remainder of a 63-bit dart all but uniform.
+    ends = (odds / peak).mul_(2.0 ** (56 - odds.shape[1].bit_length())).long().cumsum_(1)
+    darts = ends.new_empty((len(odds), m)).random_(generator=chance.local)
+    marks = darts % ends[:, -1:].clamp(min=1)
+    return torch.searchsorted(ends, marks, right=True).clamp_(max=odds.shape[1] - 1)
+
+
+def sample(rows: Rows, m: int, chance: Chance) -> Rows:
+    """m of each problem's rows, weighted so that they stand for all.
+
+    This is priority sampling (Duffield, Lund and Thorup). Heavy and far-out rows are surely kept.
+    """
+    if m >= rows.n:
+        return rows
+    usual = square_norm(rows.read(rows.glance()) - rows.origin).sort(1).values
+    far = FAR * usual[:, usual.shape[1] * 3 // 4, None].clamp(min=2.0**-60)
+    index = rows.span(0, 0)
+    odds = priority = far[:, :0]
+    block = max(m, rows.tile_bytes // 8 // rows.problems)
+    for start in range(0, rows.n, block):
+        new = rows.span(start, start + block)
+        spread = torch.cat([square_norm(x.sub_(rows.origin)) for _, x in rows.tiles(new)], 1)
+        new_odds = rows.weights[new] * (spread / far).clamp_(1, 2.0**60)
+        index, odds = torch.cat([index, new], 1), torch.cat([odds, new_odds], 1)
+        priority = torch.cat([priority, new_odds / chance.uniform(new_odds)], 1)
+        priority, kept = priority.topk(min(m + 1, priority.shape[1]))
+        index, odds = index.gather(1, kept), odds.gather(1, kept)
+    index, order = index[:, :m].sort(1)
+    odds = odds.gather(1, order).clamp_(min=torch.finfo(odds.dtype).tiny)
+    return rows.subset(index, rows.weights[index] / odds * odds.maximum(priority[:, m:]))

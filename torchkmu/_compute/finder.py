@@ -1,0 +1,94 @@
+"""The search for nearest centers as the algorithm sees it: flat, and as precise as is needed."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.backends import ladder
+from torchkmu._compute.nearest import Nearest
+from torchkmu._compute.rows import Rows
+
+# A back end serves while its distances are off by at most this share of the error. Wrong labels
+# then cost about the square of it.
+MAX_NOISE = 0.005
+
+
+class Finder:
+    """Rows have the index b * n + i, and centers (B * k, d) the label b * k + j.
+
+    An index given to a method is sorted and has no repeats.
+    """
+
+    def __init__(self, rows: Rows, k: int, *, narrow: bool = True, reused: bool = True) -> None:
+        self.rows = rows
+        self.backends = ladder(rows, k, narrow=narrow, reused=reused)
+
+    def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None = None) -> Nearest:
+        """The two nearest centers as far as the quickest back end can tell."""
+        return self._search(0, index, centers, scale)
+
+    def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Nearest:
+        """As `nearest`, but each label is surely right: close calls go to the next back end."""
+        near = self._search(rung, index, centers, None)
+        if rung + 1 < len(self.backends):
+            error = self._error(rung, index, centers, near)
+            close = (near.second - near.first < 2 * error).nonzero()[:, 0]
+            if len(close):
+                near.put(close, self.exact(index[close], centers, rung + 1))
+        return near
+
+    def within(self, index: Tensor, centers: Tensor, limit: Tensor) -> Tensor:
+        """Which rows may have one of `centers` within a squared distance of `limit`."""
+        near = self._search(0, index, centers, None)
+        return near.first <= limit + 2 * self._error(0, index, centers, near._replace(second=limit))
+
+    def calibrate(self, centers: Tensor) -> None:
+        """Give up the back ends that are too coarse for rows this close to their centers."""
+        index = self.rows.glance().flatten()
+        weights = self.rows.weights[index]
+        while len(self.backends) > 1:
+            near = self.nearest(index, centers)
+            true = self.rows.distances(index, centers, near.labels)
+            true_second = self.rows.distances(index, centers, near.runners)
+            # A row on top of its center has no error. There the runner-up sets the scale.
+            scale = true.where(true > 0, true_second)
+            noise = ((near.first - true).abs() - MAX_NOISE * scale) * weights
+            if (noise.view(self.rows.problems, -1).sum(1) <= 0).all():
+                return
+            del self.backends[0]
+
+    def _search(self, rung: int, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+        if len(index) == 0:
+            return Nearest.empty(index, self.rows.dtype)
+        problems = self.rows.problems
+        block, flat = self._blocks(index)
+        centers = centers.view(problems, -1, self.rows.d)
+        scale = None if scale is None else scale.view(problems, -1)
+        near = self.backends[rung].nearest(block(index), centers, scale)
+        if problems > 1:
+            offsets = centers.shape[1] * torch.arange(problems, device=index.device)[:, None]
+            near = near._replace(labels=near.labels + offsets, runners=near.runners + offsets)
+        return Nearest(*map(flat, near))
+
+    def _error(self, rung: int, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+        if len(index) == 0:
+            return near.first
+        block, flat = self._blocks(index)
+        centers = centers.view(self.rows.problems, -1, self.rows.d)
+        return flat(self.backends[rung].error(block(index), centers, Nearest(*map(block, near))))
+
+    def _blocks(self, index: Tensor) -> tuple[Callable[[Tensor], Tensor], ...]:
+        """Functions that lay a value for each of `index` out as (B, m), and back.
+
+        Problems with fewer rows than m are padded with other rows, whose results are dropped.
+        """
+        problems = self.rows.problems
+        if problems == 1 or len(index) == len(self.rows):
+            return lambda values: values.view(problems, -1), torch.flatten
+        owner = index // self.rows.n
+        bounds = torch.searchsorted(owner, torch.arange(problems + 1, device=index.device))
+        m = int(bounds.diff().max())
+        source = (bounds[:-1, None] + torch.arange(m, device=index.device)).clamp_(max=len(index) - 1)
+        place = owner * m + torch.arange(len(index), device=index.device) - bounds[owner]
+        return lambda values: values[source], lambda values: values.flatten().index_select(0, place)

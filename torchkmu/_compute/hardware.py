@@ -1,0 +1,46 @@
+"""What kind of device a fit runs on, as far as the choice of method depends on it."""
+
+from dataclasses import dataclass
+
+import torch
+
+# On a CPU, a tile of distances should stay in cache between the product and the reductions.
+CPU_TILE_BYTES = 4 << 20
+# On a GPU, each tile costs a handful of launches, so tiles should be few.
+GPU_TILE_BYTES = 512 << 20
+# The most arrays of a tile's size that are alive at once.
+TILES_ALIVE = 8
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """A device and its traits.
+
+    Attributes:
+        gpu: Arithmetic is cheap, while host reads and launches are dear.
+        wide: The widest float that the device has.
+        unordered_adds: Float `index_add` gives different bits from run to run, and int64 is there
+            to stand in for it.
+    """
+
+    device: torch.device
+    gpu: bool
+    wide: torch.dtype
+    unordered_adds: bool
+
+    @staticmethod
+    def of(device: torch.device) -> "Hardware":
+        wide = torch.float32 if device.type == "mps" else torch.float64
+        return Hardware(device, device.type != "cpu", wide, device.type == "cuda")
+
+    def free_bytes(self) -> int | None:
+        """The memory that can still be allocated, where the device tells."""
+        if self.device.type != "cuda":
+            return None
+        spare = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return torch.cuda.mem_get_info(self.device)[0] + spare
+
+    def tile_bytes(self, room: int) -> int:
+        """A power of two, so that a small change in `room` does not change the arithmetic."""
+        largest = GPU_TILE_BYTES if self.gpu else CPU_TILE_BYTES
+        return min(largest, 1 << (max(room // TILES_ALIVE, 1).bit_length() - 1))

@@ -1,0 +1,80 @@
+"""The two nearest centers of each row: the interface of a back end, and the plain one."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.rows import Rows
+
+
+class Nearest(NamedTuple):
+    """Each row's nearest center and runner-up, and its squared distances to them.
+
+    With a single center, `second` is infinite.
+    """
+
+    labels: Tensor
+    runners: Tensor
+    first: Tensor
+    second: Tensor
+
+    @staticmethod
+    def empty(index: Tensor, dtype: torch.dtype) -> "Nearest":
+        types = (torch.int64, torch.int64, dtype, dtype)
+        return Nearest(*(index.new_empty(index.shape, dtype=t) for t in types))
+
+    def put(self, index: Tensor, other: "Nearest") -> None:
+        """Overwrite some rows."""
+        for mine, theirs in zip(self, other, strict=True):
+            mine.index_copy_(0, index, theirs)
+
+    def merge(self, other: "Nearest") -> "Nearest":
+        """The two nearest of the centers that either has seen."""
+        keep = self.first <= other.first
+        winner = Nearest(*(a.where(keep, b) for a, b in zip(self, other, strict=True)))
+        loser, lost_at = other.labels.where(keep, self.labels), self.first.maximum(other.first)
+        runners = winner.runners.where(winner.second <= lost_at, loser)
+        return Nearest(winner.labels, runners, winner.first, winner.second.minimum(lost_at))
+
+
+class Backend(Protocol):
+    """A way to search the rows that it was made for."""
+
+    def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+        """Search rows (B, m) among centers (B, k, d), with each distance times `scale` (B, k)."""
+
+    def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+        """A bound on the error of an unscaled distance as small as `near.second`. Shape (B, m)."""
+
+
+class Plain:
+    """`cdist` by direct differences in float64, and `topk`. The other back ends are held to it."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self.device = rows.device if rows.hardware.wide == torch.float64 else torch.device("cpu")
+
+    def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+        near = Nearest.empty(index, self.rows.dtype)
+        centers = self._widen(centers)
+        for part, x in self.rows.tiles(index, 4 * centers.shape[1]):
+            distances = torch.cdist(
+                self._widen(x), centers, compute_mode="donot_use_mm_for_euclid_dist"
+            ).square_()
+            if scale is not None:
+                distances *= self._widen(scale)[:, None]
+            # The padding stands for the runner-up of a single center.
+            padded = torch.nn.functional.pad(distances, (0, 1), value=torch.inf)
+            least, which = padded.topk(2, largest=False)
+            which.clamp_(max=centers.shape[1] - 1)
+            found = (*which.unbind(-1), *least.to(self.rows.dtype).unbind(-1))
+            for whole, piece in zip(near, found, strict=True):
+                whole[:, part] = piece
+        return near
+
+    def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+        return torch.zeros_like(near.first)
+
+    def _widen(self, values: Tensor) -> Tensor:
+        return values.to(self.device).double()

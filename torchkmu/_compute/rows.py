@@ -1,0 +1,143 @@
+"""The rows of a fit, read a tile at a time. The caller's data is never copied whole or written."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.team import Team
+from torchkmu._compute.upload import Upload
+
+# Enough rows to tell where the data lies and how well a back end copes with it.
+GLANCE_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """This process's rows of B problems, n each. Row i of problem b has the index b * n + i.
+
+    Attributes:
+        data: (B * n, d) unless `members` is given. Any real dtype, on any device or in a file.
+        problems: B.
+        weights: (B * n,), on the device.
+        weighted: False if all weights are one.
+        dtype: The float type that rows are read in.
+        gain: A power of two that rows are multiplied by, to keep their squares in range.
+        spherical: Rows are read at unit length, for the cosine metric.
+        room: The bytes that tiles and caches may take.
+        members: (B * n,). If given, these rows of `data` are the only ones.
+    """
+
+    data: Tensor
+    problems: int
+    weights: Tensor
+    weighted: bool
+    dtype: torch.dtype
+    gain: float
+    spherical: bool
+    room: int
+    hardware: Hardware
+    team: Team
+    members: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n(self) -> int:
+        return len(self) // self.problems
+
+    @property
+    def d(self) -> int:
+        return self.data.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.hardware.device
+
+    @property
+    def tile_bytes(self) -> int:
+        return self.hardware.tile_bytes(self.room)
+
+    def span(self, start: int, stop: int, step: int = 1) -> Tensor:
+        """The index of that range of rows in every problem. Shape (B, m)."""
+        within = torch.arange(start, max(start, min(stop, self.n)), step, device=self.device)
+        return within + self.n * torch.arange(self.problems, device=self.device)[:, None]
+
+    def glance(self) -> Tensor:
+        """The index of a few rows, evenly spread. Shape (B, m)."""
+        return self.span(0, self.n, max(1, self.n // GLANCE_ROWS) | 1)
+
+    def subset(self, index: Tensor, weights: Tensor) -> "Rows":
+        """Some rows, by an index of shape (B, m), with new weights."""
+        index = index.flatten()
+        members = index if self.members is None else self.members[index]
+        return replace(self, members=members, weights=weights.flatten(), weighted=True)
+
+    def read(self, index: Tensor) -> Tensor:
+        """A copy of some rows, on the device. Shape (*index.shape, d)."""
+        return self._read(self._locate(index))
+
+    def tiles(self, index: Tensor, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """Pairs of `part` and `read(index[..., part])`, with room for `width` floats a row."""
+        located = self._locate(index)
+        for part in self.parts(index, max(width, self.d)):
+            yield part, self._read(located[..., part])
+
+    def parts(self, index: Tensor, width: int) -> list[slice]:
+        """Cuts of the index's last axis that make tiles of `width` floats a row."""
+        row_bytes = width * self.dtype.itemsize * index.shape[:-1].numel()
+        size = max(1, self.tile_bytes // row_bytes)
+        size = size if size < 256 else size - size % 256
+        return [slice(start, start + size) for start in range(0, index.shape[-1], size)]
+
+    def distances(self, index: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
+        """Squared distances of rows to `centers[labels]`, by direct differences. Shape (m,)."""
+        out = torch.empty(len(index), dtype=self.dtype, device=self.device)
+        for part, x in self.tiles(index):
+            out[part] = square_norm(x.sub_(centers.index_select(0, labels[part])))
+        return out
+
+    @cached_property
+    def origin(self) -> Tensor:
+        """The middle of each problem's rows, which a few wild ones cannot move. Shape (B, 1, d)."""
+        x = self.read(self.glance())
+        middle = x.shape[1] // 2
+        if x.shape[1] == 0:
+            return x.sum(1, keepdim=True)
+        median = x.sort(1).values[:, middle, None]
+        spread = square_norm(x.sub_(median))
+        tame = spread <= 16 * spread.sort(1).values[:, middle, None]
+        return median + (x * tame[..., None]).sum(1, keepdim=True) / tame.sum(1)[:, None, None]
+
+    @cached_property
+    def _upload(self) -> Upload:
+        return Upload(self.data, self.device)
+
+    def _locate(self, index: Tensor) -> Tensor:
+        return (index if self.members is None else self.members[index]).to(self.data.device)
+
+    def _read(self, located: Tensor) -> Tensor:
+        if self.data.device.type == "cpu" and self.device.type == "cuda":
+            x = self._upload(located.flatten())
+        else:
+            x = self.data.index_select(0, located.flatten())
+        x = x.to(self.dtype).to(self.device).view(*located.shape, self.d)
+        if self.spherical:
+            return unit_length(x)
+        return x if self.gain == 1 else x.mul_(self.gain)
+
+
+def square_norm(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=-1).square_()
+
+
+def unit_length(x: Tensor) -> Tensor:
+    """Scale rows to length one, in place. A zero row is turned along the first axis."""
+    peak = x.abs().amax(-1, keepdim=True)  # dividing by it first keeps the squares in range
+    zero = peak == 0
+    x.div_(peak + zero)[..., :1].add_(zero)
+    return x.div_(torch.linalg.vector_norm(x, dim=-1, keepdim=True))

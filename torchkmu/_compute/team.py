@@ -1,0 +1,75 @@
+"""The processes that share a fit. Each holds some rows, and all hold the same centers."""
+
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Team:
+    """One process on its own: there is nothing to exchange."""
+
+    rank = 0
+    size = 1
+
+    def sum(self, values: Tensor) -> Tensor:
+        """The sum over ranks. Like `min` and `agree`, it may overwrite its argument."""
+        return values
+
+    def min(self, values: Tensor) -> Tensor:
+        return values
+
+    def agree(self, values: Tensor) -> Tensor:
+        """The first rank's values. Ranks on different processors may round differently."""
+        return values
+
+    def count(self, number: int) -> int:
+        """The sum over ranks of a number on the host."""
+        return number
+
+    def collect(self, item: T) -> list[T]:
+        """Every rank's item. For small Python objects."""
+        return [item]
+
+
+class Ranks(Team):
+    """The ranks of a torch.distributed process group."""
+
+    def __init__(self, group: Any) -> None:
+        self.group = group
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
+        # NCCL carries only tensors on the rank's own GPU, and gloo is surest with host tensors.
+        only_nccl = "nccl" in dist.get_backend(group) and "gloo" not in dist.get_backend(group)
+        self.carrier = torch.device("cuda" if only_nccl else "cpu")
+        self.has_nccl = "nccl" in dist.get_backend(group)
+
+    def sum(self, values: Tensor) -> Tensor:
+        return self._reduce(values, dist.ReduceOp.SUM)
+
+    def min(self, values: Tensor) -> Tensor:
+        return self._reduce(values, dist.ReduceOp.MIN)
+
+    def agree(self, values: Tensor) -> Tensor:
+        message = self._message(values)
+        dist.broadcast(message, dist.get_global_rank(self.group, 0), self.group)
+        return message.to(values.device)
+
+    def count(self, number: int) -> int:
+        return int(self.sum(torch.tensor(number, device=self.carrier)))
+
+    def collect(self, item: T) -> list[T]:
+        items = [item] * self.size
+        dist.all_gather_object(items, item, self.group)
+        return items
+
+    def _reduce(self, values: Tensor, how: Any) -> Tensor:
+        message = self._message(values)
+        dist.all_reduce(message, how, self.group)
+        return message.to(values.device)
+
+    def _message(self, values: Tensor) -> Tensor:
+        return (values if values.is_cuda and self.has_nccl else values.to(self.carrier)).contiguous()
