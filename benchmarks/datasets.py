@@ -86,12 +86,12 @@ def embed(sentences: list[str]) -> np.ndarray:
     from transformers import AutoModel, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(SENTENCE_MODEL)
-    model = AutoModel.from_pretrained(SENTENCE_MODEL, dtype=torch.bfloat16).eval()
+    model = AutoModel.from_pretrained(SENTENCE_MODEL).eval()
     tokens = tokenizer(sentences, truncation=True, max_length=32)["input_ids"]
     out = torch.empty(len(sentences), model.config.hidden_size)
     for rows in torch.tensor([len(t) for t in tokens]).argsort(stable=True).split(256):
         batch = tokenizer.pad({"input_ids": [tokens[i] for i in rows]}, return_tensors="pt")
-        states = model(**batch).last_hidden_state.float()
+        states = model(**batch).last_hidden_state
         out[rows] = (states * batch["attention_mask"][..., None]).sum(1)
     return torch.nn.functional.normalize(out, dim=1).numpy()
 

@@ -1,5 +1,7 @@
 """Random choices of rows."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -40,7 +42,8 @@ def draw(rows: Rows, odds: Tensor, m: int, chance: Chance, values: Tensor) -> tu
         drawn = torch.cat([rows.read(index), values[index][..., None]], 2)
     if team.size > 1:
         totals = odds.new_zeros((team.size, rows.problems, 1), dtype=rows.hardware.wide)
-        totals[team.rank] = odds.sum(1, keepdim=True, dtype=totals.dtype) + 1e-300 * rows.n
+        totals[team.rank] = odds.sum(1, keepdim=True, dtype=totals.dtype)
+        totals[team.rank].clamp_(min=torch.finfo(totals.dtype).tiny if rows.n else 0)
         # A race of exponential clocks picks each rank as often as its odds deserve.
         clocks = torch.from_numpy(chance.shared.exponential(size=(team.size, *shape))).to(totals)
         mine = (team.sum(totals) / clocks).argmax(0) == team.rank
@@ -58,13 +61,16 @@ def _pick(odds: Tensor, m: int, chance: Chance) -> Tensor:
     return torch.searchsorted(ends, marks, right=True).clamp_(max=odds.shape[1] - 1)
 
 
-def sample(rows: Rows, m: int, chance: Chance) -> Rows:
-    """m of each problem's rows, weighted so that they stand for all.
+def sample(rows: Rows, size: float, chance: Chance) -> Rows:
+    """About `size` of each problem's rows over all ranks, weighted so that they stand for all.
 
     This is priority sampling (Duffield, Lund and Thorup). Heavy and far-out rows are surely kept.
     """
-    if m >= rows.n:
+    if size >= rows.total:
         return rows
+    m = math.ceil(size * rows.n / rows.total)
+    if m == rows.n:
+        return rows.subset(rows.span(0, m), rows.weights)
     usual = square_norm(rows.read(rows.glance()) - rows.origin).sort(1).values
     far = FAR * usual[:, usual.shape[1] * 3 // 4, None].clamp(min=2.0**-60)
     index = rows.span(0, 0)

@@ -31,7 +31,7 @@ class Finder:
     def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Nearest:
         """As `nearest`, but each label is surely right: close calls go to the next back end."""
         near = self._search(rung, index, centers, None)
-        if rung + 1 < len(self.backends):
+        if rung + 1 < len(self.backends) and len(centers) > self.rows.problems:
             error = self._error(rung, index, centers, near)
             close = (near.second - near.first < 2 * error).nonzero()[:, 0]
             if len(close):
@@ -47,7 +47,7 @@ class Finder:
         """Give up the back ends that are too coarse for rows this close to their centers."""
         index = self.rows.glance().flatten()
         weights = self.rows.weights[index]
-        while len(self.backends) > 1:
+        while len(self.backends) > 1 and len(index) and len(centers) > self.rows.problems:
             near = self.nearest(index, centers)
             true = self.rows.distances(index, centers, near.labels)
             true_second = self.rows.distances(index, centers, near.runners)

@@ -1,5 +1,6 @@
 """What kind of device a fit runs on, as far as the choice of method depends on it."""
 
+import os
 from dataclasses import dataclass
 
 import torch
@@ -34,7 +35,9 @@ class Hardware:
         return Hardware(device, device.type != "cpu", wide, device.type == "cuda")
 
     def free_bytes(self) -> int | None:
-        """The memory that can still be allocated, where the device tells."""
+        """The most memory that there is to allocate, where the device tells."""
+        if self.device.type == "cpu" and hasattr(os, "sysconf"):
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         if self.device.type != "cuda":
             return None
         spare = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)

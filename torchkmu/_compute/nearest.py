@@ -49,7 +49,7 @@ class Backend(Protocol):
 
 
 class Plain:
-    """`cdist` by direct differences in float64, and `topk`. The other back ends are held to it."""
+    """`cdist` by direct differences in float64. The other back ends are held to it."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
@@ -64,11 +64,9 @@ class Plain:
             ).square_()
             if scale is not None:
                 distances *= self._widen(scale)[:, None]
-            # The padding stands for the runner-up of a single center.
-            padded = torch.nn.functional.pad(distances, (0, 1), value=torch.inf)
-            least, which = padded.topk(2, largest=False)
-            which.clamp_(max=centers.shape[1] - 1)
-            found = (*which.unbind(-1), *least.to(self.rows.dtype).unbind(-1))
+            first, labels = distances.min(2)  # unlike `topk`, it gives a tie to the lowest label
+            second, runners = distances.scatter_(2, labels[..., None], torch.inf).min(2)
+            found = (labels, runners, first.to(self.rows.dtype), second.to(self.rows.dtype))
             for whole, piece in zip(near, found, strict=True):
                 whole[:, part] = piece
         return near

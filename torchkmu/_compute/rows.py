@@ -13,6 +13,8 @@ from torchkmu._compute.upload import Upload
 
 # Enough rows to tell where the data lies and how well a back end copes with it.
 GLANCE_ROWS = 256
+# The working memory that a search takes for each row, in float32.
+SEARCH_BYTES = 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class Rows:
     Attributes:
         data: (B * n, d) unless `members` is given. Any real dtype, on any device or in a file.
         problems: B.
+        total: n, summed over the ranks.
         weights: (B * n,), on the device.
         weighted: False if all weights are one.
         dtype: The float type that rows are read in.
@@ -33,6 +36,7 @@ class Rows:
 
     data: Tensor
     problems: int
+    total: int
     weights: Tensor
     weighted: bool
     dtype: torch.dtype
@@ -62,6 +66,11 @@ class Rows:
     def tile_bytes(self) -> int:
         return self.hardware.tile_bytes(self.room)
 
+    @cached_property
+    def index(self) -> Tensor:
+        """The index of all rows. Shape (B * n,)."""
+        return torch.arange(len(self), device=self.device)
+
     def span(self, start: int, stop: int, step: int = 1) -> Tensor:
         """The index of that range of rows in every problem. Shape (B, m)."""
         within = torch.arange(start, max(start, min(stop, self.n)), step, device=self.device)
@@ -73,9 +82,14 @@ class Rows:
 
     def subset(self, index: Tensor, weights: Tensor) -> "Rows":
         """Some rows, by an index of shape (B, m), with new weights."""
-        index = index.flatten()
+        total, index = self.team.counts(index.shape[1])[0], index.flatten()
         members = index if self.members is None else self.members[index]
-        return replace(self, members=members, weights=weights.flatten(), weighted=True)
+        return replace(self, total=total, members=members, weights=weights.flatten(), weighted=True)
+
+    def blocks(self) -> Iterator[Tensor]:
+        """The index of all rows, (B, m) at a time. There is room to search a block."""
+        size = max(1, self.room // (2 * SEARCH_BYTES * self.problems))
+        return (self.span(start, start + size) for start in range(0, self.n, size))
 
     def read(self, index: Tensor) -> Tensor:
         """A copy of some rows, on the device. Shape (*index.shape, d)."""

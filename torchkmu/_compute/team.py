@@ -26,8 +26,11 @@ class Team:
         """The first rank's values. Ranks on different processors may round differently."""
         return values
 
-    def count(self, number: int) -> int:
-        """The sum over ranks of a number on the host."""
+    def counts(self, *numbers: int) -> list[int]:
+        """The sums over ranks of numbers on the host."""
+        return list(numbers)
+
+    def least(self, number: float) -> float:
         return number
 
     def collect(self, item: T) -> list[T]:
@@ -58,8 +61,11 @@ class Ranks(Team):
         dist.broadcast(message, dist.get_global_rank(self.group, 0), self.group)
         return message.to(values.device)
 
-    def count(self, number: int) -> int:
-        return int(self.sum(torch.tensor(number, device=self.carrier)))
+    def counts(self, *numbers: int) -> list[int]:
+        return self.sum(torch.tensor(numbers, device=self.carrier)).tolist()
+
+    def least(self, number: float) -> float:
+        return float(self.min(torch.tensor(number, dtype=torch.float64, device=self.carrier)))
 
     def collect(self, item: T) -> list[T]:
         items = [item] * self.size

@@ -1,0 +1,105 @@
+"""From checked input to `Rows`: on which device, in which float type, and in which units."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.rows import Rows, unit_length
+from torchkmu._compute.team import Team
+from torchkmu._entry.survey import Survey
+
+# Lengths between 2^-e and 2^e can be squared, weighted and summed in each float type.
+SAFE_EXPONENT = {torch.float32: 36, torch.float64: 400}
+
+
+@contextmanager
+def own_settings(device: torch.device) -> Iterator[None]:
+    """No autograd and no autocast, in this thread and for now."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode())
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if device.type == "cuda":
+            stack.enter_context(torch.cuda.device(device))
+        yield
+
+
+def place(
+    found: Survey,
+    dtype: torch.dtype,
+    peak: float,
+    spherical: bool,
+    room: int,
+    hardware: Hardware,
+    team: Team,
+) -> Rows:
+    """Rows of unit weight, in `dtype` if that can hold their squares and those of `peak`."""
+    data = found.data
+    misplaced = data.device != hardware.device or (data.stride(1) != 1 and data.shape[1] > 1)
+    if misplaced and (size := data.numel() * data.element_size()) <= room * 3 // 4:
+        held = dtype if data.dtype == torch.float64 else data.dtype
+        if held == data.dtype or peak < 2.0 ** SAFE_EXPONENT[held]:
+            data, room = data.to(held).contiguous().to(hardware.device), room - size
+    ones = torch.ones((), dtype=dtype, device=hardware.device).expand(len(data))
+    total = team.counts(found.n)[0]
+    rows = Rows(data, found.problems, total, ones, False, dtype, 1.0, spherical, room, hardware, team)
+    peak = 1.0 if spherical else peak
+    if _out_of_range(rows, peak):
+        rows = widened(rows)
+    if not spherical and _out_of_range(rows, peak):
+        exponent = SAFE_EXPONENT[rows.dtype] - math.frexp(peak)[1]
+        rows = replace(rows, gain=2.0 ** min(exponent, 2.5 * SAFE_EXPONENT[rows.dtype]))
+    return rows
+
+
+def widened(rows: Rows) -> Rows:
+    wide = rows.hardware.wide
+    return replace(rows, dtype=wide, weights=rows.weights[:1].to(wide).expand(len(rows)))
+
+
+def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
+    """The rows with weights of at most one, and the power of two that those were divided by."""
+    team = rows.team
+    if not team.counts(weights is not None)[0]:
+        return rows, 1.0
+    weights = rows.weights if weights is None else weights
+    if weights.dtype != torch.float64:
+        weights = weights.float()
+    positive = weights[weights > 0]
+    least, most = map(float, positive.aminmax()) if len(positive) else (math.inf, 0.0)
+    least, most = team.least(least), -team.least(-most)
+    if least < most * 2.0 ** -SAFE_EXPONENT[rows.dtype]:
+        rows = widened(rows)
+    unit = 2.0 ** math.frexp(most)[1]
+    if not 2.0**-100 < unit < 2.0**100:
+        weights = weights.cpu().double()
+    weights = (weights / unit).to(rows.dtype).to(rows.device)
+    return replace(rows, weights=weights, weighted=True), unit
+
+
+def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
+    """A copy of points (..., d) as (m, d), in the type, place and units that the rows are read in."""
+    points = points.to(rows.dtype, copy=True).to(rows.device).flatten(0, -2).contiguous()
+    return unit_length(points) if rows.spherical else points.mul_(rows.gain)
+
+
+def _out_of_range(rows: Rows, peak: float) -> bool:
+    limit = 2.0 ** SAFE_EXPONENT[rows.dtype]
+    if peak > limit or 0 < peak < 1 / limit:
+        return True
+    return rows.team.counts(_has_near_twins(rows, 1 / limit))[0] > 0
+
+
+def _has_near_twins(rows: Rows, gap: float) -> bool:
+    """Whether a glance finds rows that differ by less than `gap`, which would square to zero."""
+    x = rows.read(rows.glance())
+    if not ((x != 0) & (x.abs() < gap)).any():
+        return False
+    gaps = torch.cdist(x, x, p=math.inf)
+    return bool(((gaps > 0) & (gaps < gap)).any())

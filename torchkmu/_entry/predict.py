@@ -1,0 +1,37 @@
+"""Labels for new rows."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.finder import Finder
+from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.team import Team
+from torchkmu._entry import memory, options
+from torchkmu._entry.placement import as_rows_are, own_settings, place
+from torchkmu._entry.survey import checked_peak, shaped, survey
+from torchkmu._search.labels import nearest_labels
+
+
+def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any) -> Tensor:
+    """The nearest of `centers`, (k, d) or (B, k, d), for each row of X, on X's device."""
+    X, centers = shaped(X), centers.detach()
+    *batch, k, d = centers.shape
+    if X.shape[-1] != d or (batch and list(X.shape[:-2]) != batch):
+        needed = ", ".join(map(str, [*batch, "n", d]))
+        raise ValueError(f"X has shape {tuple(X.shape)}, but these centers need ({needed}).")
+    hardware = Hardware.of(options.device_of(device, X.device))
+    limit = options.amount("memory_limit", memory_limit, "bytes")
+    data = X if batch else X.flatten(0, -2)
+    shape = (len(X) if batch else 1, data.shape[-2], d)
+    plan = memory.plan(shape, k, limit, hardware, search=False)
+    found = survey(data)
+    wide = found.needs_float64 or centers.dtype == torch.float64
+    dtype = hardware.wide if wide else torch.float32
+    peak = max(found.peak, checked_peak(centers, "centers"))
+    with own_settings(hardware.device):
+        rows = place(found, dtype, peak, metric == "cosine", plan.room, hardware, Team())
+        finder, centers = Finder(rows, k, reused=False), as_rows_are(centers, rows)
+        labels = nearest_labels(finder, centers)
+    return labels.view(X.shape[:-1]).to(X.device)

@@ -1,0 +1,83 @@
+"""How much more searching a fit may do.
+
+Work is counted, not timed, so that a seeded fit repeats. Its unit is one multiplication of the
+product of rows and centers. Only a deadline brings in the clock.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torchkmu._compute.rows import Rows
+
+# Finding the least two of a row's distances costs as much as this many more columns.
+REDUCTION_COLUMNS = 32
+# What a Lloyd step costs however few rows it searches: once, for each row and for each coordinate
+# of the centers.
+STEP_WORK, ROW_WORK, CENTER_WORK = 2e7, 200, 200
+# The exact labels at the end cost this many passes.
+FINAL_PASSES = 1.5
+
+
+def search_work(rows: Rows, k: int, count: float | None = None) -> float:
+    """The work of searching `count` rows, or all of them."""
+    count = rows.problems * rows.total if count is None else count
+    return count * k * (rows.d + REDUCTION_COLUMNS)
+
+
+def step_work(rows: Rows, k: int, count: float | None = None) -> float:
+    """The work of a Lloyd step that searches `count` rows, or all of them."""
+    upkeep = rows.problems * (ROW_WORK * rows.total + CENTER_WORK * k * rows.d)
+    return STEP_WORK + upkeep + search_work(rows, k, count)
+
+
+class Clock:
+    """The time of a whole fit, as work that can still be done before its deadline."""
+
+    def __init__(self, rows: Rows, k: int, began: float, max_time: float | None) -> None:
+        self.team = rows.team
+        self.began = began
+        self.max_time = self.team.least(math.inf if max_time is None else max_time)
+        self.final_work = FINAL_PASSES * search_work(rows, k)
+        self.work_began = time.perf_counter()
+        self.done = 0.0
+        self.left = math.inf
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    def charge(self, work: float) -> None:
+        self.done += work
+        if self.max_time < math.inf:
+            pace = self.done / (time.perf_counter() - self.work_began)
+            self.left = self.team.least((self.max_time - self.elapsed) * pace - self.final_work)
+
+
+@dataclass
+class Budget:
+    """The work for one stage of a fit. `report` hears what share of it is done."""
+
+    work: float
+    clock: Clock
+    report: Callable[[float], None]
+    done: float = 0.0
+
+    @property
+    def left(self) -> float:
+        return min(self.work - self.done, self.clock.left)
+
+    @property
+    def hurried(self) -> bool:
+        """Whether it is the deadline that bounds the work."""
+        return self.clock.left < self.work - self.done
+
+    def spent(self, reserve: float = 0.0) -> bool:
+        """Whether no more than a share `reserve` of the whole is left."""
+        return self.left * (1 - reserve) <= self.done * reserve
+
+    def charge(self, work: float) -> None:
+        self.done += work
+        self.clock.charge(work)
+        self.report(self.done / (self.done + max(self.left, 1)))

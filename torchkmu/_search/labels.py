@@ -1,0 +1,71 @@
+"""Passes over all rows that keep nothing about a row but its label."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.finder import Finder
+from torchkmu._search.clusters import Clusters
+
+
+class Labeling(NamedTuple):
+    """Centers, and what is true of them.
+
+    Attributes:
+        centers: (B * k, d).
+        labels: (B, n), from 0 to k - 1, for this rank's rows.
+        counts: (B, k), over all ranks.
+        unused: (B, k). Which centers have no row of any weight.
+        sse: (B,).
+    """
+
+    centers: Tensor
+    labels: Tensor
+    counts: Tensor
+    unused: Tensor
+    sse: Tensor
+
+
+def label(finder: Finder, centers: Tensor) -> Labeling:
+    """Exact labels, and the SSE by direct differences."""
+    rows = finder.rows
+    k = len(centers) // rows.problems
+    labels = _blank_labels(finder)
+    tallies = labels.new_zeros((2, len(centers)))
+    sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
+    for block in rows.blocks():
+        index = block.flatten()
+        found = finder.exact(index, centers).labels
+        weights = rows.weights.index_select(0, index)
+        errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
+        sse += errors.view_as(block).sum(1)
+        tallies[0].index_add_(0, found, torch.ones_like(found))
+        tallies[1].index_add_(0, found, (weights > 0).long())
+        labels.index_copy_(0, index, found % k)
+    counts, weighty = rows.team.sum(tallies).view(2, rows.problems, k)
+    labels = labels.view(rows.problems, rows.n)
+    return Labeling(centers, labels, counts, weighty == 0, rows.team.sum(sse))
+
+
+def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
+    """Exact labels alone. Shape (B, n)."""
+    rows, labels = finder.rows, _blank_labels(finder)
+    for index in map(torch.flatten, rows.blocks()):
+        found = finder.exact(index, centers).labels
+        labels.index_copy_(0, index, found % (len(centers) // rows.problems))
+    return labels.view(rows.problems, rows.n)
+
+
+def sweep(finder: Finder, centers: Tensor) -> Tensor:
+    """The centers after one Lloyd step."""
+    clusters = Clusters.at(finder.rows, centers)
+    for index in map(torch.flatten, finder.rows.blocks()):
+        clusters.add(index, finder.nearest(index, centers).labels[None])
+    clusters.recenter()
+    return clusters.centers
+
+
+def _blank_labels(finder: Finder) -> Tensor:
+    with torch.inference_mode(False):  # they go to the caller, who may write to them
+        return torch.empty(len(finder.rows), dtype=torch.int64, device=finder.rows.device)

@@ -1,0 +1,122 @@
+"""The first centers, and new ones in place of those that have no rows."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkmu._compute.draw import draw
+from torchkmu._compute.table import DistanceTable
+from torchkmu._search.budget import step_work
+from torchkmu._search.run import Run
+
+SEEDINGS = ("k-means++", "greedy-k-means++", "random")
+
+# Candidates for centers are drawn in blocks, since each block costs a pass and a read. Their
+# distances to each other bound a block's size.
+MIN_BLOCK, MAX_BLOCK = 64, 512
+# To random seeding, a candidate this much nearer to another than to any center is the same row.
+SAME_ROW = 1e-9
+
+
+def seed(run: Run) -> Tensor:
+    """k rows of each problem. Shape (B * k, d)."""
+    rows, k = run.rows, run.k
+    first, _ = draw(rows, rows.weights, 1, run.chance, rows.weights)
+    if run.settings.seeding == "greedy-k-means++":
+        chosen, closest = _greedy(run, first)
+    else:
+        owners = rows.index // max(rows.n, 1)
+        chosen, closest = first, rows.distances(rows.index, first[:, 0], owners)
+    centers = torch.cat([chosen, first.expand(-1, k - chosen.shape[1], -1)], 1).flatten(0, 1)
+    vacant = np.tile(np.arange(k) >= chosen.shape[1], (rows.problems, 1))
+    centers = _fill(run, centers, vacant, closest, uniform=run.settings.seeding == "random")
+    run.budget.charge(step_work(rows, k))
+    return centers
+
+
+def revive(run: Run, centers: Tensor, vacant: np.ndarray, labels: Tensor) -> Tensor:
+    """Seed the `vacant` centers (B, k) anew."""
+    rows = run.rows
+    closest = rows.distances(rows.index, centers, labels)
+    # Where there are too few distinct rows, a vacant center repeats one of them.
+    spare = draw(rows, rows.weights, 1, run.chance, closest)[0].expand(-1, run.k, -1).flatten(0, 1)
+    centers = spare.where(torch.from_numpy(vacant).to(rows.device).view(-1, 1), centers)
+    return _fill(run, centers, vacant, closest, uniform=False)
+
+
+def _fill(run: Run, centers: Tensor, vacant: np.ndarray, closest: Tensor, uniform: bool) -> Tensor:
+    """k-means++: draw each `vacant` center (B, k) in proportion to the squared distance `closest`.
+
+    If `uniform`, all rows that are not yet centers are equally likely. Once there is no such row,
+    the vacant centers stay as they are.
+    """
+    rows, centers, vacant = run.rows, centers.clone(), vacant.copy()
+    closest = closest * (rows.weights > 0)
+    while wanted := int(vacant.sum(1).max()):
+        m = min(max(MIN_BLOCK, 4 * (run.k - wanted)), 4 * wanted, MAX_BLOCK)
+        odds = rows.weights * (closest > 0 if uniform else closest)
+        candidates, distances = draw(rows, odds, m, run.chance, closest)
+        accepted = _accept(run, candidates, distances, uniform)
+        vacant &= accepted.any(1, keepdims=True)
+        accepted &= accepted.cumsum(1) <= vacant.sum(1, keepdims=True)
+        slots = vacant & (vacant.cumsum(1) <= accepted.sum(1, keepdims=True))
+        new = candidates.flatten(0, 1)[_where(accepted, centers)]
+        centers[_where(slots, centers)] = new
+        vacant &= ~slots
+        if vacant.any():
+            closest = closest.minimum(_distances_to(run, candidates, accepted))
+    return centers
+
+
+def _accept(run: Run, candidates: Tensor, distances: Tensor, uniform: bool) -> np.ndarray:
+    """Which candidates of a block become centers. Shape (B, m).
+
+    They were drawn by distances that the earlier candidates have since cut. Keeping each with the
+    odds of its new distance to its old one makes the block the same as draws one at a time.
+    """
+    points = (candidates - candidates[:, :1]).to(run.rows.hardware.wide)
+    gaps = torch.cdist(points, points, compute_mode="use_mm_for_euclid_dist").square_()
+    luck = SAME_ROW if uniform else run.chance.shared.random(distances.shape, np.float32)
+    bars = distances * torch.as_tensor(luck, dtype=gaps.dtype, device=gaps.device)
+    verdicts = torch.cat([(gaps <= bars[:, None]).triu(1), distances[:, None] > 0], 1)
+    table = run.rows.team.agree(verdicts.byte()).cpu().numpy().astype(bool)
+    rules_out, accepted = table[:, :-1], table[:, -1]
+    for i in np.flatnonzero(rules_out.any((0, 2))):
+        accepted &= ~(rules_out[:, i] & accepted[:, i, None])
+    return accepted
+
+
+def _distances_to(run: Run, candidates: Tensor, accepted: np.ndarray) -> Tensor:
+    """From each row to the nearest accepted candidate of its problem."""
+    order = np.argsort(~accepted, 1, kind="stable")[:, : accepted.sum(1).max()]
+    order = np.where(np.take_along_axis(accepted, order, 1), order, order[:, :1])
+    picks = torch.from_numpy(order).to(candidates.device)
+    centers = candidates.take_along_dim(picks[..., None], 1).flatten(0, 1)
+    labels = run.finder.nearest(run.rows.index, centers).labels
+    return run.rows.distances(run.rows.index, centers, labels)
+
+
+def _where(mask: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(np.flatnonzero(mask)).to(like.device)
+
+
+def _greedy(run: Run, first: Tensor) -> tuple[Tensor, Tensor]:
+    """Each center is the best of a few k-means++ draws, as in scikit-learn and the paper.
+
+    Returns as many centers as there is time for, (B, m, d), and each row's distance to them.
+    """
+    rows, tries = run.rows, 2 + int(math.log(run.k))
+    table = DistanceTable(rows)
+    weights = rows.weights.view(rows.problems, rows.n, 1).to(table.dtype)
+    centers, closest = [first], table(first)
+    while len(centers) < run.k and run.budget.clock.left > 0:
+        odds = (weights.mT * closest).flatten()
+        candidates, _ = draw(rows, odds, tries, run.chance, rows.weights)
+        options = table(candidates).minimum(closest)
+        best = rows.team.sum(options @ weights).argmin(1, keepdim=True)
+        centers.append(candidates.take_along_dim(best, 1))
+        closest = options.take_along_dim(best, 1)
+        run.budget.clock.charge(step_work(rows, tries))
+    return torch.cat(centers, 1), closest.flatten().to(rows.dtype)
