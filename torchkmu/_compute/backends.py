@@ -4,7 +4,8 @@ import os
 
 import torch
 
-from torchkmu._compute.floats import Floats, OneDnn, onednn_is_on
+from torchkmu._compute import fused, onednn
+from torchkmu._compute.floats import Floats, OneDnn
 from torchkmu._compute.narrow import Half, Int8
 from torchkmu._compute.nearest import Backend, Plain
 from torchkmu._compute.rows import Rows
@@ -18,7 +19,7 @@ NARROW_MIN_K = 32
 # Nor does it pay in problems of fewer multiplications a pass than this.
 NARROW_MIN_WORK = 1 << 27
 # Sums of int8 products overflow past this many columns.
-INT8_MAX_D = 1 << 17
+INT8_MAX_D = 1 << 16
 
 
 def forced() -> str:
@@ -37,7 +38,9 @@ def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
     if rows.dtype == torch.float32:
         large = rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K
         narrow = narrow and large and rows.n * k * rows.d >= NARROW_MIN_WORK
-        rungs = _tensor_ops(rows, narrow, reused)
+        if choice == "triton" or (choice == "auto" and rows.device.type == "cuda"):
+            rungs = fused.rungs(rows, k, narrow=narrow, reused=reused, forced=choice == "triton")
+        rungs = rungs or _tensor_ops(rows, narrow, reused)
     if rows.hardware.wide == torch.float64:
         rungs.append(Floats(rows, torch.float64))
     return [*rungs, Plain(rows)]
@@ -47,11 +50,11 @@ def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
     """A float32 `matmul` is used only where no global setting can lower its precision."""
     rungs: list[Backend] = []
     if rows.device.type == "cpu":
-        if narrow and rows.d <= INT8_MAX_D and Int8.available():
+        if narrow and rows.d <= INT8_MAX_D and onednn.has_int8_product():
             rungs.append(Int8(rows, reused))
-        if OneDnn.available():
+        if onednn.has_float_product():
             rungs.append(OneDnn(rows))
-        immune = not onednn_is_on()
+        immune = not onednn.is_on()
     elif rows.device.type == "cuda":
         if narrow and Half.available(rows.device):
             rungs.append(Half(rows, reused))

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchkmu._compute import onednn
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows, square_norm
 from torchkmu._compute.tiled import Tiled, reach
 
-# oneDNN compiles a kernel for each new shape, so the number of rows is rounded up to a multiple of
-# this. Below `ONEDNN_MIN_WORK` multiplications a call, its overhead outweighs its speed.
-ONEDNN_ROWS = 128
+# Below this many multiplications a call, oneDNN's overhead outweighs its speed.
 ONEDNN_MIN_WORK = 1 << 21
 
 
@@ -50,32 +49,13 @@ class Floats(Tiled):
 
 
 class OneDnn(Floats):
-    """The float32 product as a 1 x 1 convolution.
-
-    It beats `torch.mm` on processors that MKL neglects, and `set_float32_matmul_precision`, which
-    makes `torch.mm` round to bfloat16, does not reach it.
-    """
+    """float32 on a CPU. Small products go by float64, which no global setting can make coarser."""
 
     def __init__(self, rows: Rows) -> None:
         super().__init__(rows, torch.float32)
 
-    @staticmethod
-    def available() -> bool:
-        conv = getattr(torch.backends.mkldnn, "conv", None)
-        full_precision = getattr(conv, "fp32_precision", "none") in ("none", "ieee")
-        return onednn_is_on() and full_precision and hasattr(torch, "mkldnn_convolution")
-
     def product(self, left: Tensor, right: Tensor) -> Tensor:
-        problems, m, width = left.shape
-        if problems > 1 or m * right.numel() < ONEDNN_MIN_WORK:
+        if left[0].numel() * right.shape[1] < ONEDNN_MIN_WORK:
             return left.double() @ right.double().mT
-        if m % ONEDNN_ROWS:
-            left = torch.nn.functional.pad(left, (0, 0, 0, -m % ONEDNN_ROWS))
-        image = left.view(1, -1, 1, width).permute(0, 3, 1, 2)
-        filters = right.view(-1, 1, 1, width).permute(0, 3, 1, 2)
-        out = torch.mkldnn_convolution(image, filters, None, (0, 0), (1, 1), (1, 1), 1)
-        return out.permute(0, 2, 3, 1)[:, :m, 0]
-
-
-def onednn_is_on() -> bool:
-    return torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
+        tiles = list(map(onednn.float_product, left, right))
+        return torch.stack(tiles) if len(tiles) > 1 else tiles[0][None]

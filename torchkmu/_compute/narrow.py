@@ -1,25 +1,31 @@
 """Distances from rows and centers rounded to a narrow type: int8 on a CPU, float16 on a GPU."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchkmu._compute.floats import onednn_is_on
+from torchkmu._compute import onednn
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Tiled, reach
 
+TINY = torch.finfo(torch.float32).tiny
+
 
 class Codes(NamedTuple):
-    """Points about the origin, each near `step * values`. Shapes (B, m, d), (B, m), (B, m)."""
+    """Points about the origin, each within `rounding` of `step * values`.
+
+    Shapes (B, m, d), and (B, m) for the rest.
+    """
 
     values: Tensor
     step: Tensor
     length: Tensor
+    rounding: Tensor
 
 
 class Narrow(Tiled):
@@ -30,23 +36,42 @@ class Narrow(Tiled):
     def __init__(self, rows: Rows, reused: bool) -> None:
         """If the rows will be `reused` and there is room, they are rounded once and kept."""
         super().__init__(rows)
-        self.keeps = reused and len(rows) * (rows.d * self.dtype.itemsize + 8) <= rows.room // 2
+        self.keeps = reused and len(rows) * (rows.d * self.dtype.itemsize + 12) <= rows.room // 2
 
     @abstractmethod
-    def product(self, x: Tensor, c: Tensor) -> Tensor:
-        """`x @ c.mT` in float32."""
-
-    def encode(self, x: Tensor) -> Codes:
+    def encode(self, x: Tensor, centers: bool = False) -> Codes:
         """Round points that are about the origin already. Overwrites them."""
-        length = torch.linalg.vector_norm(x, dim=2).clamp_(min=torch.finfo(x.dtype).tiny)
-        return Codes(x.div_(length[..., None]).to(self.dtype), length, length)
 
-    def rounding(self, codes: Codes) -> Tensor:
-        """A bound on the distance of each point from its code."""
-        kind = torch.finfo(self.dtype)
-        return codes.length * (kind.eps / 2 + kind.eps * kind.tiny * self.rows.d**0.5)
+    @abstractmethod
+    def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function from x to `x @ c.mT` in float32, each column times its factor (B, k)."""
 
-    def codes(self, index: Tensor, width: int) -> Iterator[tuple[slice, Codes]]:
+    def distances(
+        self, index: Tensor, centers: Tensor, scale: Tensor | None
+    ) -> Iterator[tuple[slice, Tensor]]:
+        c = self.encode(centers - self.rows.origin, centers=True)
+        scale = torch.ones_like(c.step) if scale is None else scale
+        multiply = self.multiplier(c.values, -2 * c.step * scale)
+        norms = (c.length.square() * scale)[:, None]
+        for part, x in self._codes(index, centers.shape[1]):
+            tile = multiply(x.values)
+            torch.addcmul(norms, tile, x.step[..., None], out=tile)
+            yield part, tile.addcmul_(x.length.square()[..., None], scale[:, None])
+
+    def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+        if self.keeps:
+            length, x_error = self._kept.length.take(index), self._kept.rounding.take(index)
+        else:
+            sizes = [(x.length, x.rounding) for _, x in self._codes(index, 0)]
+            length, x_error = (torch.cat(pieces, 1) for pieces in zip(*sizes, strict=True))
+        c = self.encode(centers - self.rows.origin, centers=True)
+        c_error = c.rounding.amax(1, keepdim=True)
+        c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))
+        # Tensor cores truncate as they accumulate: twice the error of rounding.
+        sums = 2 * (self.rows.d + 8) * torch.finfo(torch.float32).eps * (length + c_length).square()
+        return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
+
+    def _codes(self, index: Tensor, width: int) -> Iterator[tuple[slice, Codes]]:
         """Like `Rows.tiles`, but encoded."""
         if not self.keeps:
             for part, x in self.rows.tiles(index, width):
@@ -54,65 +79,37 @@ class Narrow(Tiled):
             return
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
             which = index[:, part]
-            picked = (t.flatten(0, 1).index_select(0, which.flatten()) for t in self.kept)
+            picked = (t.flatten(0, 1).index_select(0, which.flatten()) for t in self._kept)
             yield part, Codes(*(t.unflatten(0, which.shape) for t in picked))
 
     @cached_property
-    def kept(self) -> Codes:
+    def _kept(self) -> Codes:
         index = self.rows.span(0, self.rows.n)
         values = index.new_empty((*index.shape, self.rows.d), dtype=self.dtype)
-        kept = Codes(values, *index.new_empty((2, *index.shape), dtype=torch.float32))
+        kept = Codes(values, *index.new_empty((3, *index.shape), dtype=torch.float32))
         for part, x in self.rows.tiles(index):
             for whole, piece in zip(kept, self.encode(x.sub_(self.rows.origin)), strict=True):
                 whole[:, part] = piece
         return kept
 
-    def distances(
-        self, index: Tensor, centers: Tensor, scale: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor]]:
-        c = self.encode(centers - self.rows.origin)
-        scale = (torch.ones_like(c.step) if scale is None else scale)[:, None]
-        steps, norms = -2 * c.step[:, None], c.length.square()[:, None] * scale
-        for part, x in self.codes(index, centers.shape[1]):
-            tile = self.product(x.values, c.values).mul_(steps)
-            torch.addcmul(x.length.square()[..., None], tile, x.step[..., None], out=tile)
-            yield part, torch.addcmul(norms, tile, scale, out=tile)
-
-    def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
-        for part, x in self.codes(index, 0):
-            length[:, part], x_error[:, part] = x.length, self.rounding(x)
-        c = self.encode(centers - self.rows.origin)
-        c_error = self.rounding(c).amax(1, keepdim=True)
-        c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))
-        # Tensor cores truncate as they accumulate: twice the error of rounding.
-        sums = 2 * (self.rows.d + 8) * torch.finfo(torch.float32).eps * (length + c_length).square()
-        return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
-
 
 class Int8(Narrow):
-    """On a CPU with VNNI instructions, about four times as quick as float32."""
+    """Twice as quick as float32 with AVX2, and four times with VNNI instructions."""
 
     dtype = torch.int8
 
-    @staticmethod
-    def available() -> bool:
-        # Without oneDNN or VNNI, `_int_mm` is a plain loop, far slower than a float product.
-        return onednn_is_on() and _has_vnni() and _int_mm_works()
+    def encode(self, x: Tensor, centers: bool = False) -> Codes:
+        length, levels = torch.linalg.vector_norm(x, dim=2), onednn.int8_levels() if centers else 127
+        step = x.amax(2).maximum(x.amin(2).neg_()).div_(levels).clamp_(min=TINY)
+        whole = x.mul_(step.reciprocal()[..., None]).round()
+        rounding = torch.linalg.vector_norm(x.sub_(whole), dim=2).mul_(step)
+        return Codes(whole.to(self.dtype), step, length, rounding)
 
-    def encode(self, x: Tensor) -> Codes:
-        length = torch.linalg.vector_norm(x, dim=2)
-        step = x.amax(2).maximum(x.amin(2).neg_()).div_(127).clamp_(min=torch.finfo(x.dtype).tiny)
-        return Codes(x.mul_(step.reciprocal()[..., None]).round_().to(self.dtype), step, length)
-
-    def rounding(self, codes: Codes) -> Tensor:
-        return codes.step * (self.rows.d**0.5 / 2)
-
-    def product(self, x: Tensor, c: Tensor) -> Tensor:
-        out = x.new_empty((*x.shape[:2], c.shape[1]), dtype=torch.int32)
-        for rows, centers, tile in zip(x, c, out, strict=True):
-            torch._int_mm(rows, centers.T, out=tile)
-        return out.view(torch.float32).copy_(out)
+    def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
+        each = list(map(onednn.int8_multiplier, c, factors))
+        if len(each) == 1:
+            return lambda x: each[0](x[0])[None]
+        return lambda x: torch.stack([multiply(rows) for multiply, rows in zip(each, x, strict=True)])
 
 
 class Half(Narrow):
@@ -121,33 +118,18 @@ class Half(Narrow):
     dtype = torch.float16
 
     @staticmethod
+    @cache
     def available(device: torch.device) -> bool:
-        return _wide_bmm_works(device)
+        x = torch.full((1, 8, 8), 1 + 2**-10, dtype=torch.float16, device=device)
+        try:
+            return bool((torch.bmm(x, x.mT, out_dtype=torch.float32) == 8 * (1 + 2**-10) ** 2).all())
+        except (TypeError, RuntimeError):
+            return False
 
-    def product(self, x: Tensor, c: Tensor) -> Tensor:
-        return torch.bmm(x, c.mT, out_dtype=torch.float32)
+    def encode(self, x: Tensor, centers: bool = False) -> Codes:
+        length, kind = torch.linalg.vector_norm(x, dim=2).clamp_(min=TINY), torch.finfo(self.dtype)
+        rounding = length * (kind.eps / 2 + kind.eps * kind.tiny * self.rows.d**0.5)
+        return Codes(x.div_(length[..., None]).to(self.dtype), length, length, rounding)
 
-
-def _has_vnni() -> bool:
-    if hasattr(torch.cpu, "get_capabilities"):
-        return bool(torch.cpu.get_capabilities().get("avx512_vnni"))
-    return bool(getattr(torch.cpu, "_is_vnni_supported", bool)())
-
-
-@cache
-def _int_mm_works() -> bool:
-    """Extreme values, because instructions older than VNNI saturate on them."""
-    x = torch.full((64, 64), 127, dtype=torch.int8, device="cpu")
-    try:
-        return bool((torch._int_mm(x, (-x).T) == -64 * 127 * 127).all())
-    except (AttributeError, RuntimeError):
-        return False
-
-
-@cache
-def _wide_bmm_works(device: torch.device) -> bool:
-    x = torch.full((1, 8, 8), 1 + 2**-10, dtype=torch.float16, device=device)
-    try:
-        return bool((torch.bmm(x, x.mT, out_dtype=torch.float32) == 8 * (1 + 2**-10) ** 2).all())
-    except (TypeError, RuntimeError):
-        return False
+    def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
+        return lambda x: torch.bmm(x, c.mT, out_dtype=torch.float32).mul_(factors[:, None])

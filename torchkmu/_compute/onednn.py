@@ -1,0 +1,78 @@
+"""CPU products by way of oneDNN, through operators that torch does not promise to keep.
+
+Each is tried once on values with a known answer, and is not used if that goes wrong.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+# oneDNN compiles and keeps a kernel for each new shape, so rows come in multiples of this.
+ROWS = 128
+
+
+def is_on() -> bool:
+    return torch.backends.mkldnn.is_available() and bool(torch.backends.mkldnn.enabled)
+
+
+def float_product(x: Tensor, c: Tensor) -> Tensor:
+    """`x @ c.T` in float32, as a 1 x 1 convolution.
+
+    It beats `torch.mm` on processors that MKL neglects, and `set_float32_matmul_precision`, which
+    makes `torch.mm` round to bfloat16, does not reach it.
+    """
+    image = _padded(x).view(1, -1, 1, x.shape[1]).permute(0, 3, 1, 2)
+    filters = c.view(-1, 1, 1, x.shape[1]).permute(0, 3, 1, 2)
+    out = torch.mkldnn_convolution(image, filters, None, (0, 0), (1, 1), (1, 1), 1)
+    return out.permute(0, 2, 3, 1)[0, : len(x), 0]
+
+
+def has_float_product() -> bool:
+    conv = getattr(torch.backends.mkldnn, "conv", None)
+    full_precision = getattr(conv, "fp32_precision", "none") in ("none", "ieee")
+    return is_on() and full_precision and _float_product_works()
+
+
+def int8_multiplier(c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
+    """The function from int8 x to `x @ c.T * factors` in float32. |c| is at most `int8_levels`."""
+    packed = torch.ops.onednn.qlinear_prepack(c, [8 * ROWS, c.shape[1]])
+    zeros = factors.new_zeros(len(c), dtype=torch.int64)
+    rest = (1.0, 0, packed, factors, zeros, None, 1.0, 0, torch.float32, "none", [], "")
+    return lambda x: torch.ops.onednn.qlinear_pointwise(_padded(x), *rest)[: len(x)]
+
+
+def has_int8_product() -> bool:
+    return is_on() and int8_levels() > 0
+
+
+@cache
+def int8_levels() -> int:
+    """The largest value in c that is multiplied rightly. Without VNNI, sums of pairs saturate."""
+    if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        return 0  # elsewhere the product may be a plain loop, far slower than a float one
+    x = torch.full((64, 64), 127, dtype=torch.int8, device="cpu")
+    ones = torch.ones(64, dtype=torch.float32, device="cpu")
+    for levels in (127, 63):
+        c = torch.full_like(x, -levels)
+        if _gives(-64 * 127 * levels, lambda c=c: int8_multiplier(c, ones)(x)):
+            return levels
+    return 0
+
+
+@cache
+def _float_product_works() -> bool:
+    x = torch.full((64, 64), 1 + 2**-10, dtype=torch.float32, device="cpu")
+    return _gives(64 * (1 + 2**-10), lambda: float_product(x, torch.ones_like(x)))
+
+
+def _gives(answer: float, product: Callable[..., Tensor]) -> bool:
+    try:
+        return bool((product() == answer).all())
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+
+
+def _padded(x: Tensor) -> Tensor:
+    return torch.nn.functional.pad(x, (0, 0, 0, -len(x) % ROWS)) if len(x) % ROWS else x
