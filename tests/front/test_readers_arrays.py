@@ -200,9 +200,9 @@ def test_a_bad_parquet_row_is_named(tmp_path, bad):
 
 
 def test_parquet_that_would_inflate_beyond_reason_is_refused(tmp_path):
-    row = np.zeros(1000 * parquet.MOST_VALUES_PER_BYTE, np.int8)
+    row = np.zeros(1000 * parquet.MOST_VALUES_PER_BYTE, np.int8)  # the file has under 1000 bytes
     write_parquet(tmp_path / "x", v=pa.ListArray.from_arrays([0, len(row)], row))
-    with pytest.raises(ValueError, match="claims 10,000,000 values"):
+    with pytest.raises(ValueError, match="inflates"):
         read(tmp_path / "x")
 
 

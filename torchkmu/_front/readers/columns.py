@@ -14,7 +14,7 @@ POSITIONS = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 def choose(columns: Sequence[Column], request: Request) -> tuple[list[Column], list[Column]]:
     """The columns to use, in order, and the rest, each with the reason."""
     finder = Finder(columns)
-    weights = finder.typed(request.weights) if request.weights else []
+    weights = finder.weights(request.weights) if request.weights else []
     numeric = [column for column in columns if not column.unfit and column not in weights]
     if request.columns:
         used = [column for text in request.columns for column in finder.typed(text)]
@@ -62,6 +62,13 @@ class Finder:
         raise ValueError(
             f"the model needs a column called {shown(name)}, but the columns are {self.choices}. "
             "Rename one, or give the model's columns in order with --columns."
+        )
+
+    def weights(self, text: str) -> list[Column]:
+        if self.named(text) or text.isdecimal():
+            return self.typed(text)
+        raise ValueError(
+            f"--weights {text} is neither a file nor a column. The columns are {self.choices}."
         )
 
     def typed(self, text: str) -> list[Column]:

@@ -9,8 +9,9 @@ import numpy as np
 from torchkmu._front.readers.columns import choose
 from torchkmu._front.readers.request import Column, Data, Request, listing, parsing, shown
 
-# A few bytes can stand for billions of equal values. One-hot rows stay well below this.
+# A few bytes can stand for billions of equal values. Rows that differ stay far below this.
 MOST_VALUES_PER_BYTE = 10_000
+BATCH_ROWS = 4096  # decoded between two checks of that
 
 
 def read(path: Path, request: Request) -> Data:
@@ -21,28 +22,35 @@ def read(path: Path, request: Request) -> Data:
     with path.open("rb") as stream:
         with parsing("Parquet"):
             file = pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
-            schema = file.schema_arrow
+            schema, n = file.schema_arrow, file.metadata.num_rows
             columns = _columns(schema)
-            claimed = _claimed_values(file.metadata)
-        if claimed > MOST_VALUES_PER_BYTE * path.stat().st_size:
-            raise ValueError(f"it claims {claimed:,} values, far more than its size can justify.")
+        if not n:
+            raise ValueError("it has no rows.")
         used, left_out = choose(columns, request)
         _check_choice(used, schema, request)
-        with parsing("Parquet"):
-            table = file.read([column.name for column in used], use_threads=False)
-            table.validate(full=True)
-            if table.num_rows != file.metadata.num_rows:
-                raise ValueError(f"it has {table.num_rows:,} of {file.metadata.num_rows:,} rows")
-            chosen = [table[column.name] for column in used]
-    if not table.num_rows:
-        raise ValueError("it has no rows.")
+        chosen = _decode(file, used, MOST_VALUES_PER_BYTE * path.stat().st_size)
     blocks = [_block(values, column) for values, column in zip(chosen, used, strict=True)]
     return Data(blocks[0] if len(blocks) == 1 else np.hstack(blocks), used, left_out)
 
 
-def _claimed_values(metadata: Any) -> int:
-    groups = (metadata.row_group(i) for i in range(metadata.num_row_groups))
-    return sum(abs(g.column(i).num_values) for g in groups for i in range(g.num_columns))
+def _decode(file: Any, used: list[Column], most_values: int) -> list[Any]:
+    """The columns, counted as they come. Asking pyarrow for a damaged file's counts can abort."""
+    from pyarrow import Table, compute
+
+    names, batches, values = [column.name for column in used], [], 0
+    with parsing("Parquet"):
+        for batch in file.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
+            batch.validate(full=True)
+            values += sum(
+                len(compute.list_flatten(c) if _is_list(c.type) else c) for c in batch.columns
+            )
+            if values > most_values:
+                raise ValueError("it inflates to far more values than its size can justify")
+            batches.append(batch)
+        table = Table.from_batches(batches)
+        if table.num_rows != file.metadata.num_rows:
+            raise ValueError(f"it has {table.num_rows:,} of {file.metadata.num_rows:,} rows")
+        return [table[name] for name in names]
 
 
 def _columns(schema: Any) -> list[Column]:

@@ -1,0 +1,1 @@
+"""The command line. `main` and `options` load neither torch nor NumPy, so help is instant."""
