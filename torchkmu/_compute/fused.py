@@ -5,8 +5,9 @@ import importlib.util
 import math
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -29,7 +30,7 @@ MAX_D = 1 << 22
 DIRECT_TYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 _lock = threading.Lock()
-_faults: dict[tuple[torch.device, int, bool, torch.dtype], str | None] = {}
+_faults: dict[Hashable, str | None] = {}
 _warned: set[torch.device] = set()
 
 
@@ -40,7 +41,7 @@ def rungs(rows: Rows, k: int, *, narrow: bool, reused: bool, forced: bool) -> li
     """
     splits = (False, True) if narrow else (True,)
     obstacle = _obstacle(rows, forced)
-    fault = obstacle or next(filter(None, (_fault(rows, split) for split in splits)), None)
+    fault = obstacle or _fault(rows, splits)
     if fault is None:
         room = rows.room // 2 if reused else 0
         found: list[Backend] = []
@@ -75,7 +76,7 @@ class Fused:
     """Rows and centers in float16, or `split` into two float16 that are nearly a float32."""
 
     def __init__(self, rows: Rows, split: bool, room: int) -> None:
-        """Once all rows are searched, their codes are kept, if they fit in `room` bytes."""
+        """The rows' codes are kept if they fit in `room` bytes, once a pass has been searched."""
         self.rows = rows
         self.kernel = _kernel()
         self.layout: Layout = self.kernel.Layout.of(rows.d, split)
@@ -83,11 +84,13 @@ class Fused:
         self.code_bytes = 2 * self.width + 8
         self.reserved = len(rows) * self.code_bytes if len(rows) * self.code_bytes <= room else 0
         self.kept: Codes | None = None
+        self.searched = 0
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        c = self._encode_all(centers)
-        scale = centers.new_ones(centers.shape[:2]) if scale is None else scale.to(centers.dtype)
-        if self.kept is None and self.reserved and index.numel() == len(self.rows):
+        c = self._encode_all(centers.float())
+        scale = c.sizes.new_ones(centers.shape[:2]) if scale is None else scale.float()
+        self.searched += index.numel()
+        if self.kept is None and self.reserved and self.searched >= len(self.rows):
             self.kept = self._keep()
         if self.kept is not None:
             return self._search(self.kept, index, c, scale)
@@ -101,25 +104,27 @@ class Fused:
         return near
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        """A distance is off by at most `noise` * (|x| + |c|)^2, and by the bits its lane took.
-
-        No row is read: it is no longer than the way to it through its nearest center.
-        """
-        single, noise = torch.finfo(torch.float32), self._noise()
+        """No row is read: the way to it through its nearest center bounds its length."""
+        single, (rounding, summing) = torch.finfo(torch.float32), self._noise()
         lengths = torch.linalg.vector_norm(centers - self.rows.origin, dim=2)
-        own = lengths.gather(1, near.labels % centers.shape[1])
-        x = own.add_(near.first.sqrt()).mul_((1 - noise**0.5) ** -3)  # `first` is noisy too
-        c = torch.minimum(x + near.second.sqrt(), lengths.amax(1, keepdim=True))
-        bound = x.add_(c).square_().mul_(noise).add_(self.rows.d * single.tiny)
-        return bound.add_(near.second, alpha=self.layout.centers * single.eps)
+        slack = (1 - math.sqrt(rounding + summing)) ** -3  # for the error in `first` itself
+        x = lengths.gather(1, near.labels % centers.shape[1]).add_(near.first.sqrt()).mul_(slack)
+        c = near.second.sqrt().add_(x).minimum(lengths.amax(1, keepdim=True))
+        bound = (x + c).square_().mul_(summing).addcmul_(x, c, value=4 * rounding)
+        lost = self.layout.centers * single.eps  # the low bits, which held the lane
+        return bound.add_(near.second, alpha=lost).add_(self.rows.d * single.tiny)
 
-    def _noise(self) -> float:
-        """Each term of a sum may cost a unit in the last place, as tensor cores truncate. Eight
-        more cover the centering, the split and the last few additions."""
-        d, columns, eps = self.rows.d, self.layout.columns, torch.finfo(torch.float32).eps
+    def _noise(self) -> tuple[float, float]:
+        """The relative errors of a code and of a sum.
+
+        Tensor cores truncate, so each term of a sum may cost a unit in the last place. Eight more
+        cover the centering, the product of the low halves and the last few additions.
+        """
+        d, columns = self.rows.d, self.layout.columns
+        half, single = torch.finfo(torch.float16).eps / 2, torch.finfo(torch.float32).eps
         if self.layout.split:
-            return (min(d, columns) + d / columns + 8) * eps
-        return torch.finfo(torch.float16).eps / 2 + (d + 8) * eps
+            return half**2, (min(d, columns) + d / columns + 8) * single
+        return half, (d + 8) * single
 
     def _keep(self) -> Codes:
         index = self.rows.span(0, self.rows.n)
@@ -213,15 +218,26 @@ def _first_warning(device: torch.device) -> bool:
     return first
 
 
-def _fault(rows: Rows, split: bool) -> str | None:
-    """What is wrong with the binaries that these rows need. The check builds them, so no later
-    launch has anything left to build."""
+def _fault(rows: Rows, splits: tuple[bool, ...]) -> str | None:
+    """What is wrong with the binaries that these rows need.
+
+    The check builds them all, so no launch in the middle of a fit has anything left to build.
+    """
+    if fault := _once(rows.device, partial(_check_device, rows.device)):
+        return fault
     dtype = rows.data.dtype if _direct(rows) else torch.float32
-    key = (rows.device, rows.d, split, dtype)
+    for split in splits:
+        layout = _kernel().Layout.of(rows.d, split)
+        if fault := _once((rows.device, layout, dtype), partial(_check, rows, layout, dtype)):
+            return fault
+    return None
+
+
+def _once(key: Hashable, check: Callable[[], str | None]) -> str | None:
     with _lock:
         if key not in _faults:
             try:
-                _faults[key] = _check(rows, split, dtype)
+                _faults[key] = check()
             except torch.cuda.OutOfMemoryError:
                 raise  # no fault of the kernel's, and not for good
             except Exception as error:
@@ -230,14 +246,16 @@ def _fault(rows: Rows, split: bool) -> str | None:
         return _faults[key]
 
 
-def _check(like: Rows, split: bool, dtype: torch.dtype) -> str | None:
+def _check_device(device: torch.device) -> str | None:
+    if device.type in (("cuda", "cpu") if _kernel().INTERPRETED else ("cuda",)):
+        return None
+    return "it needs a CUDA device, or CPU tensors and TRITON_INTERPRET=1"
+
+
+def _check(like: Rows, layout: "Layout", dtype: torch.dtype) -> str | None:
     """Hold the kernel to the plain back end on two small problems that end inside a tile."""
-    kernel = _kernel()
-    if like.device.type != "cuda" and not (kernel.INTERPRETED and like.device.type == "cpu"):
-        return "it needs a CUDA device, or CPU tensors and TRITON_INTERPRET=1"
-    layout = kernel.Layout.of(like.d, split)
     n, k = layout.rows + 3, 2 * layout.centers + 5
-    d = min(like.d, 4 * layout.columns + 1)
+    d = layout.columns * (1 if layout.whole else 3) - 3
     chance = np.random.default_rng(0)
 
     def uniform(low: float, high: float, *shape: int) -> Tensor:
@@ -254,9 +272,10 @@ def _check(like: Rows, split: bool, dtype: torch.dtype) -> str | None:
         spherical=False,
         room=1 << 25,
         team=Team(),
+        total=n,
         members=None,
     )
-    index, backend = rows.span(0, n).flip(1), Fused(rows, split, rows.room)
+    index, backend = rows.span(0, n).flip(1), Fused(rows, layout.split, rows.room)
     near, true = backend.nearest(index, centers, scale), Plain(rows).nearest(index, centers, scale)
     x, error = rows.read(index), backend.error(index, centers, true)
     problem = torch.arange(2, device=like.device)[:, None]

@@ -4,8 +4,8 @@ A point about the origin is near `step * code`, where the step is a power of two
 split code has a second float16 for what the first leaves over, which makes 22 bits. So tensor cores
 serve float32 too, and no setting of torch's has a say in the precision.
 
-No argument is specialized on its value, and buffers are aligned. So a `Layout` has one binary of
-`search`, and one of `encode` for each input dtype: the ones that were checked are the ones that run.
+No argument is specialized on its value. So a `Layout` has one binary of `search`, and one of
+`encode` for each input dtype, and the binaries that were checked are the ones that run.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ LAST_KEY = tl.constexpr(0x7FFFFFFF)
 FLOAT32_MAX = tl.constexpr(3.4028234e38)
 
 # `encode` is bound by memory: small tiles keep many programs in flight.
-ENCODE_TILE = 1024
+ENCODE_TILE = 2048
 
 
 class Layout(NamedTuple):
@@ -157,11 +157,11 @@ def search(
                 x, x_low = _load(row_codes + start, width, SPLIT)
                 dots = _add_product(dots, x, x_low, tile + start, width, SPLIT)
 
-        factor = tl.load(scale + centers)
-        slope = -2 * tl.load(center_sizes + 2 * centers)
-        offset = tl.load(center_sizes + 2 * centers + 1) * factor
-        offset = tl.where(base + lanes < k, offset, float("inf"))
-        distances = dots * row_step[:, None] * slope[None, :] + row_square[:, None]
+        real = lanes < k - base  # the other lanes are infinitely far
+        sizes = center_sizes + 2 * (problem * k + base) + 2 * lanes
+        factor = tl.load(scale + (problem * k + base) + lanes, real, 1.0)
+        step, offset = tl.load(sizes, real, 0.0), tl.load(sizes + 1, real, float("inf")) * factor
+        distances = dots * (-2 * row_step[:, None]) * step[None, :] + row_square[:, None]
         distances = distances * factor[None, :] + offset[None, :]
 
         # Without their sign, floats order like their bits, and NaN comes last. With the lane in the
