@@ -9,8 +9,8 @@ from torch import nn
 
 from torchkmu._front.codebook.batches import read_rows
 from torchkmu._front.codebook.ranks import Share, report_failure, total_share
-from torchkmu._front.codebook.stages import Stage, fit_shared_stages, fit_stages
 from torchkmu._front.codebook.targets import Target, target_of
+from torchkmu._front.stages import Stage, fit_shared_stages, fit_stages
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
