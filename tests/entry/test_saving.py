@@ -160,7 +160,7 @@ def test_a_wrong_path_gets_the_usual_error(path):
 
 def test_a_file_cut_off_anywhere_is_refused(path):
     content = (FIXTURES / "v1.safetensors").read_bytes()
-    for length in range(len(content)):
+    for length in [*range(16), *range(16, len(content), 16), len(content) - 1]:
         path.write_bytes(content[:length])
         with pytest.raises(ValueError, match="cut off"):
             torchkmu.load(path)

@@ -15,10 +15,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` if the block ends well, and vanishes if not."""
     path = Path(path).expanduser()
     check_writable(path)
-    if is_stream(path):
-        with path.open("wb") as file:
+    try:
+        with path.open("wb") if is_stream(path) else _by_way_of_a_draft(path) as file:
             yield file
-        return
+    except OSError as error:  # it would name the draft, or no file at all
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+@contextmanager
+def _by_way_of_a_draft(path: Path) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))  # a symbolic link stays a link
     draft = target.with_name(f".torchkmu-{uuid.uuid4().hex}.partial")
     try:
@@ -29,8 +34,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         draft.unlink(missing_ok=True)
 

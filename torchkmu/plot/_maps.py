@@ -23,7 +23,7 @@ from torchkmu.plot._canvas import (
 from torchkmu.plot._plane import Plane, color_apart, plane_for, voronoi
 
 MOST_ROWS = 20_000  # more only hide each other
-MOST_ARROWS = 48
+MOST_ARROWS = 24  # more make a tangle
 MOST_STRETCH = 4  # a view more oblong than this gives up equal scales, or it would be a sliver
 PALETTE = np.delete(colormaps["tab10"](range(10)), 7, axis=0)  # without its gray
 
@@ -50,7 +50,7 @@ def jumps(result: Result, X: Any, *, ax: Axes | None = None) -> Axes:
     """An arrow for each kept jump, from where a center was least useful to the cluster it split.
 
     The arrows lie over the rows of X and the final centers, in the plane that `clusters` uses.
-    At most the first 48 are drawn.
+    At most the first 24 are drawn.
     """
     centers, rows = centers_of(result), _sample(result, X)
     plane = plane_for(centers, rows)

@@ -48,8 +48,8 @@ def run() -> None:
         baseline = baseline or sse
         click.echo(f"{name:33}{seconds:10.3f} s{sse:11,.0f}{sse / baseline - 1:+16.1%}")
     result = fit(X, K, seed=0, progress=False)
-    largest = result.centers[result.counts.argsort(descending=True)[:4]]
-    click.echo(f"\nThe centers of the four largest clusters:\n\n{drawing(largest.numpy())}\n")
+    nearest = result.centers[result.labels[:4]]
+    click.echo(f"\nThe centers nearest to the first four images:\n\n{drawing(nearest.numpy())}\n")
     click.echo("Now on your own data: torchkmu fit DATA -k 100 -o model.safetensors")
 
 

@@ -1,6 +1,7 @@
 """The options, in the groups that the commands share."""
 
 import re
+import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ OUTPUT = click.Path(readable=False, path_type=Path)
 POSITIVE = click.IntRange(min=1)
 NATURAL = click.IntRange(min=0)
 SEEDINGS = ("k-means++", "greedy-k-means++", "random")
+SEEDS = 10**9  # the command draws a short seed, which is easy to type and exact in any JSON reader
 SIZE = re.compile(r"(\d{1,18}(?:\.\d+)?) ?(?:([kmgt])(i?))?b?", re.IGNORECASE)
 
 
@@ -77,7 +79,13 @@ searching = _together(
     ),
     _option("--n-init", "N", "How many starts to try.", type=POSITIVE, default=1),
     _option("--retries", "N", "Failed jumps to retry before stopping.", type=NATURAL, default=2),
-    _option("--seed", "N", "Makes the fit repeatable.", type=int),
+    click.option(
+        "--seed",
+        metavar="N",
+        help="Makes the fit repeatable.  [default: a new one]",
+        type=int,
+        default=lambda: secrets.randbelow(SEEDS),
+    ),
     _option("--max-time", "SECONDS", "Then stop, and keep the best so far.", type=float),
     click.option(
         "--progress/--no-progress", default=None, help="Show a bar.  [default: at a terminal]"

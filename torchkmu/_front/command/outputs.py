@@ -69,9 +69,10 @@ def write_picture(result: "Result", data: "Data", weights: object, path: Path) -
     plot.jumps(result, data.rows, ax=jumps).set_title("Jumps")
     plot.history(result, ax=history).set_title("SSE by round")
     plot.utility(result, data.rows, weights=weights, ax=utility).set_title("Centers")
-    if data.names and len(data.names) == data.rows.shape[1] <= 2:
+    if data.rows.shape[1] <= 2:
+        names = [c.name or f"column {c}" for c in data.used] or ["column 1", "column 2"]
         for ax in (clusters, jumps):
-            for axis, name in zip((ax.xaxis, ax.yaxis), data.names, strict=False):
+            for axis, name in zip((ax.xaxis, ax.yaxis), names[: data.rows.shape[1]], strict=False):
                 axis.set_label_text(name, parse_math=False, usetex=False)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

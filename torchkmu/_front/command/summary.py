@@ -53,7 +53,7 @@ def reading(path: Path, data: Data) -> str:
 
 def fitting(facts: dict[str, Any]) -> str:
     sse, before, counts = facts["sse"], facts["initial_sse"], facts["counts"]
-    gain = f", {1 - sse / before:.1%} lower than before the first jump" if sse < before else ""
+    gain = f", down from {before:,.7g} at the start" if sse < before else ""
     stop = STOPS.get(facts["stop_reason"], facts["stop_reason"])
     lines = [
         f"Fitted {counted(facts['k'], 'center')} in {facts['seconds']:.2f} s, "
