@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist/train-images-idx3-ubyte.gz")
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 WORDNET = Path("/usr/share/wordnet")
 SENTENCE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 PAPER_DATA = "TORCHKMU_PAPER_DATA"
@@ -58,9 +58,10 @@ def propulsion() -> np.ndarray:
     return paper("propulsion").astype(np.float32)
 
 
-def images() -> np.ndarray:
-    """Fashion-MNIST's training images (Xiao, Rasul and Vollgraf, 2017), in [0, 1]."""
-    with gzip.open(installed(FASHION_MNIST, "dataset-fashion-mnist")) as file:
+def images(part: str = "train") -> np.ndarray:
+    """Fashion-MNIST's images (Xiao, Rasul and Vollgraf, 2017), in [0, 1]. "t10k" is the test set."""
+    path = installed(FASHION_MNIST / f"{part}-images-idx3-ubyte.gz", "dataset-fashion-mnist")
+    with gzip.open(path) as file:
         pixels = np.frombuffer(file.read(), np.uint8, offset=16)
     return pixels.reshape(-1, 784) / np.float32(255)
 
@@ -114,3 +115,24 @@ def hidden_states() -> np.ndarray:
     windows = torch.tensor(tokens[:32768]).view(-1, 64)
     states = [model(w, output_hidden_states=True).hidden_states[3] for w in windows.split(32)]
     return torch.cat(states).flatten(0, 1).numpy()
+
+
+def heavy_tails() -> np.ndarray:
+    """50,000 x 64 from Student's t with two degrees of freedom."""
+    return np.random.default_rng(0).standard_t(2, (50_000, 64)).astype(np.float32)
+
+
+def blobs(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """100 unit Gaussians of these sizes, about 12 apart in the plane, and their means."""
+    rng = np.random.default_rng(0)
+    means = 12.0 * np.stack(np.divmod(np.arange(100), 10), 1) + rng.uniform(-1, 1, (100, 2))
+    X = np.repeat(means, rng.permutation(sizes), 0) + rng.standard_normal((sizes.sum(), 2))
+    return rng.permutation(X).astype(np.float32), means
+
+
+def equal_blobs() -> tuple[np.ndarray, np.ndarray]:
+    return blobs(np.full(100, 1000))
+
+
+def unequal_blobs() -> tuple[np.ndarray, np.ndarray]:
+    return blobs(np.geomspace(40, 4000, 100).astype(int))

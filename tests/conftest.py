@@ -4,6 +4,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchkmu._compute.hardware import Hardware
+
+pytest.register_assert_rewrite("tests.oracle")
 settings.register_profile(
     "seeded",
     max_examples=int(os.environ.get("TORCHKMU_EXAMPLES", 60)),
@@ -22,3 +25,10 @@ def pytest_addoption(parser):
 @pytest.fixture(scope="session")
 def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device
+
+
+@pytest.fixture
+def like_a_gpu(monkeypatch):
+    """CPU tensors take the path that CUDA tensors would, but for the kernel."""
+    traits = {"gpu": True, "wide": torch.float64, "unordered_adds": True}
+    monkeypatch.setattr(Hardware, "of", lambda device: Hardware(device, **traits))

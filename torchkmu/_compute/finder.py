@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from torchkmu._compute.rows import Rows
 # A back end serves while its distances are off by at most this share of the error. Wrong labels
 # then cost about the square of it.
 MAX_NOISE = 0.005
+# With this many rows left for the slow back ends, it pays to look for copies among the centers.
+MANY_CLOSE_CALLS = 4096
 
 
 class Finder:
@@ -35,7 +38,7 @@ class Finder:
             error = self._error(rung, index, centers, near)
             close = (near.second - near.first < 2 * error).nonzero()[:, 0]
             if len(close):
-                near.put(close, self.exact(index[close], centers, rung + 1))
+                near.put(close, self._decide(index[close], centers, rung + 1))
         return near
 
     def within(self, index: Tensor, centers: Tensor, limit: Tensor) -> Tensor:
@@ -57,6 +60,16 @@ class Finder:
             if (noise.view(self.rows.problems, -1).sum(1) <= 0).all():
                 return
             del self.backends[0]
+
+    def _decide(self, index: Tensor, centers: Tensor, rung: int) -> Nearest:
+        """Copies of a center make a close call of all its rows, which no precision settles."""
+        precise = rung + 2 >= len(self.backends)
+        if not precise or self.rows.problems > 1 or len(index) < MANY_CLOSE_CALLS:
+            return self.exact(index, centers, rung)
+        _, kept = np.unique(centers.cpu().numpy(), axis=0, return_index=True)
+        firsts = torch.from_numpy(np.sort(kept)).to(index.device)
+        near = self.exact(index, centers[firsts], rung)
+        return near._replace(labels=firsts[near.labels], runners=firsts[near.runners])
 
     def _search(self, rung: int, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
         if len(index) == 0:

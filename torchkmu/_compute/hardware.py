@@ -11,6 +11,8 @@ CPU_TILE_BYTES = 4 << 20
 GPU_TILE_BYTES = 512 << 20
 # The most arrays of a tile's size that are alive at once.
 TILES_ALIVE = 8
+# For each float type: the integer type of its size, and its exponent's bits, which spell infinity.
+BITS = {torch.float32: (torch.int32, 0x7F8 << 20), torch.float64: (torch.int64, 0x7FF << 52)}
 
 
 @dataclass(frozen=True)

@@ -155,3 +155,10 @@ def unit_length(x: Tensor) -> Tensor:
     zero = peak == 0
     x.div_(peak + zero)[..., :1].add_(zero)
     return x.div_(torch.linalg.vector_norm(x, dim=-1, keepdim=True))
+
+
+def turned_to_unit(centers: Tensor) -> Tensor:
+    """Centers at length one. Those that are so already keep their bits."""
+    off = torch.linalg.vector_norm(centers, dim=-1, keepdim=True).sub_(1).abs_()
+    rounding = 4 * torch.finfo(centers.dtype).eps
+    return centers.where(off <= rounding, unit_length(centers.clone()))

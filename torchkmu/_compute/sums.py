@@ -3,18 +3,19 @@
 import torch
 from torch import Tensor
 
-from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.hardware import BITS, Hardware
 
 
 def add_by_label(totals: Tensor, labels: Tensor, values: Tensor, hardware: Hardware) -> Tensor:
     """Add each of `values` to its label's row of `totals`, in place. Shapes (k, ...), (m, ...)."""
     if not hardware.unordered_adds or len(values) == 0:
         return totals.index_add_(0, labels, values.to(totals.dtype))
-    # Integer sums do not depend on their order. Each column gets the finest unit with which no sum
-    # can overflow.
-    bits = 62 - len(values).bit_length()
+    # Integer sums do not depend on their order. Each column's unit is the least power of two with
+    # which no sum can overflow.
+    integer, exponent = BITS[values.dtype]
     peak = torch.linalg.vector_norm(values, torch.inf, dim=0)
-    unit = peak.mul_(2.0**-bits).clamp_(min=torch.finfo(values.dtype).tiny)
+    unit = peak.mul_(2.0 ** (len(values).bit_length() - 61))
+    unit.clamp_(min=torch.finfo(values.dtype).tiny).view(integer).bitwise_and_(exponent)
     fixed = torch.zeros_like(totals, dtype=torch.int64).index_add_(0, labels, (values / unit).long())
     return totals.addcmul_(fixed, unit)
 

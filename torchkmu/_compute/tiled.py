@@ -7,13 +7,12 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from torchkmu._compute.hardware import BITS
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 
 # Centers are searched this many at a time. Their numbers take the low 11 bits of a distance.
 MAX_COLUMNS = 2048
-# For each float type: the integer type of its size, and the bits of infinity.
-_BITS = {torch.float32: (torch.int32, 0x7F8 << 20), torch.float64: (torch.int64, 0x7FF << 52)}
 
 
 class Tiled(ABC):
@@ -50,7 +49,7 @@ class Tiled(ABC):
     def _search(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
         """Floats that are not negative order like their bits. With the center's number in the low
         bits, `amin` finds distance and label at once, many times sooner than `min` or `topk`."""
-        integer, infinity = _BITS[self.rows.dtype]
+        integer, infinity = BITS[self.rows.dtype]
         k = centers.shape[1]
         low = (1 << (k - 1).bit_length()) - 1
         numbers = torch.arange(k, dtype=integer, device=index.device)

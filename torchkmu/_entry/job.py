@@ -13,7 +13,7 @@ from torch import Tensor
 from torchkmu._compute import backends
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.hardware import Hardware
-from torchkmu._compute.rows import Rows
+from torchkmu._compute.rows import Rows, unit_length
 from torchkmu._compute.team import Team
 from torchkmu._entry import memory, options
 from torchkmu._entry.arrays import as_tensor
@@ -70,7 +70,7 @@ def run(request: Request) -> Result:
     job, dtype, capacity = _check_together(request, team)
     with own_settings(job.hardware.device):
         rows, weight = _rows(job, dtype, request.metric == "cosine", team)
-        init = None if job.init is None else team.agree(as_rows_are(job.init, rows))
+        init = None if job.init is None else _first_centers(job.init, rows)
         home = job.found.data.device
         units = Units(rows.problems, job.found.batched, rows.gain, weight, dtype, home)
         clock = Clock(rows, job.k, began, job.max_time)
@@ -179,6 +179,12 @@ def _rows(job: Job, dtype: torch.dtype, spherical: bool, team: Team) -> tuple[Ro
             why = "is zero or has weight zero" if spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
     return rows, weight
+
+
+def _first_centers(init: Tensor, rows: Rows) -> Tensor:
+    if rows.spherical:
+        init = unit_length(init.cpu().to(torch.float64, copy=True))
+    return rows.team.agree(as_rows_are(init, rows))
 
 
 def _result(solution: Solution, units: Units, watch: Watch, seed: int, metric: str) -> Result:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.hardware import Hardware
-from torchkmu._compute.rows import Rows, unit_length
+from torchkmu._compute.rows import Rows
 from torchkmu._compute.team import Team
 from torchkmu._entry.survey import Survey
 
@@ -86,7 +86,7 @@ def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
 def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
     """A copy of points (..., d) as (m, d), in the type, place and units that the rows are read in."""
     points = points.to(rows.dtype, copy=True).to(rows.device).flatten(0, -2).contiguous()
-    return unit_length(points) if rows.spherical else points.mul_(rows.gain)
+    return points.mul_(rows.gain)
 
 
 def _out_of_range(rows: Rows, peak: float) -> bool:

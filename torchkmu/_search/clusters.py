@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkmu._compute.rows import Rows, square_norm, unit_length
+from torchkmu._compute.rows import Rows, square_norm, turned_to_unit
 from torchkmu._compute.sums import add_by_label
 
 # The columns of the table of moments. For rows x of weight w about an anchor a, they are the sums of
@@ -80,7 +80,7 @@ class Clusters:
         means = self.anchors.addcdiv(self.moments[:, PULL], self.mass[:, None])
         means = means.to(self.rows.dtype)
         if self.rows.spherical:
-            means = unit_length(means)
+            means = turned_to_unit(means)
         # A light row's weight can be lost in the rounding of heavy ones that came and went.
         self.centers = self.centers.where((self.empty | (self.mass <= 0))[:, None], means)
 

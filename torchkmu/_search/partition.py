@@ -25,18 +25,21 @@ class Partition:
         near: What the last search of each row found. `near.labels` is the partition.
         drift: How far each row's two centers have moved since that search.
         shift: (B * k,). How far each center has moved since the last Lloyd step.
+        spread: (B,). The most that the sums have held since they were taken afresh.
     """
 
     clusters: Clusters
     near: Nearest
     drift: Tensor
     shift: Tensor
+    spread: np.ndarray
 
     @staticmethod
     def of(rows: Rows, centers: Tensor, near: Nearest) -> "Partition":
         """The partition that `near` describes, with the centers moved to its means."""
         clusters = Clusters.of(rows, centers, near.labels)
-        partition = Partition(clusters, near, torch.zeros_like(near.first), centers[:, 0])
+        drift, spread = torch.zeros_like(near.first), np.zeros(rows.problems)
+        partition = Partition(clusters, near, drift, centers[:, 0], spread)
         partition.recenter()
         return partition
 
@@ -50,7 +53,7 @@ class Partition:
 
     def copy(self) -> "Partition":
         near = Nearest(*(t.clone() for t in self.near))
-        return Partition(self.clusters.copy(), near, self.drift.clone(), self.shift)
+        return Partition(self.clusters.copy(), near, self.drift.clone(), self.shift, self.spread)
 
     def recenter(self) -> None:
         before = self.centers
@@ -63,8 +66,10 @@ class Partition:
             both = torch.stack([self.clusters.errors(), self.clusters.moments[:, SPREAD]])
             totals = self.rows.team.agree(both.view(2, self.rows.problems, -1).sum(2))
             sse, spread = totals.cpu().double().numpy()
-            if (spread <= MAX_CANCELLATION * sse).all():
+            self.spread = np.maximum(self.spread, spread)
+            if (self.spread <= MAX_CANCELLATION * sse).all():
                 break
+            self.spread = np.zeros_like(sse)
             self.clusters = Clusters.of(self.rows, self.centers, self.near.labels)
             self.clusters.recenter()
         return sse
@@ -91,4 +96,5 @@ class Partition:
         ]
         near = Nearest(*map(pick, self.near, other.near))
         drift, shift = pick(self.drift, other.drift), pick(self.shift, other.shift)
-        return Partition(Clusters(self.rows, *tables), near, drift, shift)
+        spread = np.where(keep, self.spread, other.spread)
+        return Partition(Clusters(self.rows, *tables), near, drift, shift, spread)

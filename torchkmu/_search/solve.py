@@ -145,10 +145,12 @@ class Solver:
     def _finish(self, run: Run, centers: Tensor) -> Labeling:
         """Label all rows. A center that is left with none goes to a row that has an error."""
         run.finder.calibrate(centers)
+        sse = np.inf
         while True:
             centers = run.rows.team.agree(centers.to(self.center_dtype).to(run.rows.dtype))
             labeling = label(run.finder, centers)
-            vacant = (labeling.unused & (labeling.sse > 0)[:, None]).cpu().numpy()
+            before, sse = sse, _on_host(labeling.sse)
+            vacant = labeling.unused.cpu().numpy() & ((sse > 0) & (sse < before))[:, None]
             if not vacant.any():
                 return labeling
             firsts = self.k * torch.arange(run.rows.problems, device=centers.device)[:, None]

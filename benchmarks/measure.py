@@ -1,0 +1,56 @@
+"""Time, peak memory, processes of their own, and tables."""
+
+import multiprocessing
+import os
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+RESULTS = Path("results")
+MB = 1e6
+
+
+class Measured(NamedTuple):
+    """What a call returned, its seconds, and the most bytes of host memory that it added."""
+
+    value: Any
+    seconds: float
+    memory: float
+
+
+def measured(call: Callable[[], Any]) -> Measured:
+    """Memory is NaN on systems other than Linux."""
+    if (reset := Path("/proc/self/clear_refs")).exists():
+        reset.write_text("5")
+    before, began = _status("VmRSS"), time.perf_counter()
+    value = call()
+    return Measured(value, time.perf_counter() - began, _status("VmHWM") - before)
+
+
+def isolated(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it in a new process, so that thread pools and freed memory of others do not count."""
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they can slow the peers unfairly
+        os.environ.pop(name, None)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print Markdown, each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def result_file(name: str) -> Path:
+    RESULTS.mkdir(exist_ok=True)
+    return RESULTS / name
+
+
+def _status(field: str) -> float:
+    if not (status := Path("/proc/self/status")).exists():
+        return float("nan")
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", status.read_text())[0])

@@ -1,0 +1,107 @@
+"""Time, SSE and peak memory beside the peers: `python -m benchmarks.peers`."""
+
+import argparse
+import json
+from collections.abc import Iterator
+from statistics import mean, median
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.contenders import CONTENDERS, can_run
+from benchmarks.measure import MB, Measured, isolated, measured, result_file, table
+from benchmarks.workloads import MAIN, WORKLOADS, sse
+
+# `max_time` for the curve of error against time, in multiples of faiss's time.
+DEADLINES = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
+# Breathing k-means would take most of an hour here.
+SKIPPED = {("embeddings", "bkmeans")}
+
+
+class Score(NamedTuple):
+    """The median time, the mean SSE and the largest peak memory over the seeds."""
+
+    seconds: float
+    sse: float
+    held_out: float | None
+    memory: float
+
+
+def runs(workload: str, name: str, device: str, calls: list[dict[str, Any]]) -> list[Measured]:
+    """In the contender's own process, after a small fit to warm it up."""
+    contender, k = CONTENDERS[name], WORKLOADS[workload].k
+    X: Any = np.ascontiguousarray(WORKLOADS[workload].rows())
+    if contender.tensors and device != "cpu":
+        import torch
+
+        X = torch.from_numpy(X).to(device)
+    contender.fit(X[:8192], 64, 0, device)
+    return [measured(lambda call=call: contender.fit(X, k, device=device, **call)) for call in calls]
+
+
+def score(workload: str, results: list[Measured]) -> Score:
+    load, _, held_out = WORKLOADS[workload]
+    X, unseen = load(), held_out() if held_out else None
+    return Score(
+        median(r.seconds for r in results),
+        mean(sse(X, r.value) for r in results),
+        None if unseen is None else mean(sse(unseen, r.value) for r in results),
+        max(r.memory for r in results),
+    )
+
+
+def compare(workload: str, args: argparse.Namespace) -> dict[str, Score]:
+    scores = {}
+    for name in args.contenders:
+        if can_run(name, args.device) and (workload, name) not in SKIPPED:
+            calls = [{"seed": seed} for seed in range(1 if CONTENDERS[name].slow else args.seeds)]
+            scores[name] = score(workload, isolated(runs, workload, name, args.device, calls))
+    return scores
+
+
+def curve(workload: str, scores: dict[str, Score], device: str) -> list[tuple[float, float, float]]:
+    """For each deadline short of the default fit's time: it, the time taken, and the SSE."""
+    if not {"faiss", "balanced"} <= scores.keys():
+        return []
+    deadlines = [share * scores["faiss"].seconds for share in DEADLINES]
+    deadlines = [t for t in deadlines if t < scores["balanced"].seconds]
+    calls = [{"seed": 0, "max_time": t} for t in deadlines]
+    results = isolated(runs, workload, "balanced", device, calls)
+    X = WORKLOADS[workload].rows()
+    return [(t, r.seconds, sse(X, r.value)) for t, r in zip(deadlines, results, strict=True)]
+
+
+def lines(workload: str, scores: dict[str, Score]) -> Iterator[list[str]]:
+    def ratio(score: Score, field: str, peer: str, digits: int) -> str:
+        ours, theirs = getattr(score, field), getattr(scores.get(peer), field, None)
+        return f"{ours / theirs:.{digits}f}" if ours and theirs else ""
+
+    for name, s in scores.items():
+        times = [f"{s.seconds:.3g}", ratio(s, "seconds", "faiss", 2)]
+        errors = [ratio(s, field, "scikit-learn", 4) for field in ("sse", "held_out")]
+        yield [workload, name, *times, f"{s.sse:.6g}", *errors, f"{s.memory / MB:.0f}"]
+
+
+def main() -> None:
+    from benchmarks.charts import error_against_time
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(MAIN))
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--device", default="cpu")
+    args = parser.parse_args()
+    header = ["workload", "contender", "seconds", "x faiss", "SSE", "x scikit-learn", "held out"]
+    scores, curves = {}, {}
+    for workload in args.workloads:
+        scores[workload] = compare(workload, args)
+        table([*header, "peak MB"], lines(workload, scores[workload]))
+        curves[workload] = curve(workload, scores[workload], args.device)
+        points = ([f"{t:.3g}", f"{took:.3g}", f"{e:.6g}"] for t, took, e in curves[workload])
+        table(["max_time", "seconds", "SSE"], points)
+        result_file("peers.json").write_text(json.dumps({"scores": scores, "curves": curves}))
+    error_against_time(scores, curves, result_file("peers.png"))
+
+
+if __name__ == "__main__":
+    main()

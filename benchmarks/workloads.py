@@ -1,0 +1,42 @@
+"""The problems that contenders are compared on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from benchmarks import datasets
+
+
+class Workload(NamedTuple):
+    """`held_out` gives rows of the same kind that the fit does not see."""
+
+    rows: Callable[[], np.ndarray]
+    k: int
+    held_out: Callable[[], np.ndarray] | None = None
+
+
+MAIN = {
+    "propulsion": Workload(datasets.propulsion, 410),
+    "patches": Workload(datasets.patches, 512, lambda: datasets.patches(4096)),
+    "batch": Workload(
+        lambda: datasets.embeddings()[:16384].copy(), 1024, lambda: datasets.embeddings()[16384:]
+    ),
+    "images": Workload(datasets.images, 256, lambda: datasets.images("t10k")),
+    "embeddings": Workload(datasets.embeddings, 1024),
+}
+OTHER = {
+    "hidden-states": Workload(datasets.hidden_states, 256),
+    "heavy-tails": Workload(datasets.heavy_tails, 256),
+    "equal-blobs": Workload(lambda: datasets.equal_blobs()[0], 100),
+    "unequal-blobs": Workload(lambda: datasets.unequal_blobs()[0], 100),
+}
+WORKLOADS = MAIN | OTHER
+
+
+def sse(X: np.ndarray, centers: np.ndarray) -> float:
+    """In float64 over all rows, whatever a contender says of itself."""
+    c = torch.tensor(centers, dtype=torch.float64)
+    chunks = (torch.tensor(X[i : i + 2048], dtype=torch.float64) for i in range(0, len(X), 2048))
+    return sum(float(torch.cdist(x, c).amin(1).square().sum()) for x in chunks)

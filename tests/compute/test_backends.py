@@ -1,0 +1,128 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchkmu
+from tests import oracle
+from tests.oracle import randn, rows_of
+from torchkmu._compute import onednn, tiled
+from torchkmu._compute.backends import ladder
+from torchkmu._compute.finder import Finder
+from torchkmu._compute.floats import Floats, OneDnn
+from torchkmu._compute.narrow import Half, Int8
+from torchkmu._compute.nearest import Plain
+
+
+class HalfOnAnyDevice(Half):
+    def multiplier(self, c, factors):
+        return lambda x: (x.float() @ c.float().mT) * factors[:, None]
+
+
+def tuned(rows):
+    found = [Floats(rows, torch.float32), HalfOnAnyDevice(rows, reused=True)]
+    if rows.hardware.wide == torch.float64:
+        found.append(Floats(rows, torch.float64))
+    if rows.device.type == "cuda" and Half.available(rows.device):
+        found.append(Half(rows, reused=True))
+    if rows.device.type == "cpu" and onednn.has_float_product():
+        found.append(OneDnn(rows))
+    if rows.device.type == "cpu" and onednn.has_int8_product():
+        found += [Int8(rows, reused=True), Int8(rows, reused=False)]
+    return found
+
+
+def assert_all_agree_with_plain(X, centers, scale=None, room=1 << 26):
+    rows = rows_of(X, room=room)
+    index = rows.span(0, rows.n)
+    true, unscaled = (Plain(rows).nearest(index, centers, s) for s in (scale, None))
+    table = oracle.distances(X, centers) * (1 if scale is None else oracle.wide(scale)[:, None])
+    for backend in tuned(rows):
+        near = backend.nearest(index, centers, scale)
+        error = backend.error(index, centers, unscaled).cpu() * (1 if scale is None else 2)
+        for labels, found, wanted in zip(near[:2], near[2:], true[2:], strict=True):
+            actual = table.take_along_dim(labels.cpu()[..., None], 2)[..., 0]
+            assert ((found - wanted).abs().cpu() <= error).all(), backend
+            assert ((found.cpu() - actual).abs() <= error).all(), backend
+        assert (near.labels != near.runners).all()
+
+
+def test_plain_is_float64_brute_force(device):
+    X, centers = randn(2, 300, 5).to(device), randn(2, 17, 5, seed=1).to(device)
+    rows = rows_of(X, room=1 << 16)
+    near = Plain(rows).nearest(rows.span(0, 300), centers, None)
+    least, which = (X[:, :, None] - centers[:, None]).cpu().double().square().sum(3).sort(2)
+    assert torch.equal(torch.stack(near[:2], 2).cpu(), which[..., :2])
+    assert torch.allclose(torch.stack(near[2:], 2).cpu().double(), least[..., :2], rtol=1e-6)
+
+
+@given(
+    shape=st.tuples(st.integers(1, 3), st.integers(1, 150), st.sampled_from([1, 3, 17, 70])),
+    k=st.integers(2, 40),
+    unit=st.sampled_from([1e-8, 1, 1e8]),
+    shift=st.sampled_from([0, 1e4]),
+    wild=st.sampled_from([1, 1e3]),
+    scaled=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_tuned_back_ends_agree_with_plain(device, shape, k, unit, shift, wild, scaled, seed):
+    X, centers = randn(*shape, seed=seed), randn(shape[0], k, shape[2], seed=seed + 1)
+    X[:, 0] *= wild
+    X[..., 0] *= wild
+    scale = (randn(shape[0], k).sigmoid() / 3 + 2 / 3).to(device) if scaled else None
+    X, centers = (((t + shift) * unit).to(device) for t in (X, centers))
+    assert_all_agree_with_plain(X, centers, scale, room=1 << 16)
+
+
+def test_tuned_back_ends_agree_on_tiles_large_enough_for_onednn(device):
+    assert_all_agree_with_plain(randn(2, 700, 96).to(device), randn(2, 90, 96, seed=1).to(device))
+
+
+@pytest.mark.parametrize("k", [8, 9, 21])
+def test_centers_are_searched_in_blocks(device, monkeypatch, k):
+    monkeypatch.setattr(tiled, "MAX_COLUMNS", 8)
+    assert_all_agree_with_plain(randn(1, 200, 3).to(device), randn(1, k, 3, seed=1).to(device))
+
+
+@pytest.mark.parametrize("apart", [0.0, 1e-6, 1e-3, 0.1])
+def test_exact_labels_are_right_however_close_the_centers(device, apart):
+    X = randn(6000, 128)
+    centers = X[:100].repeat(2, 1) / 3 + apart * randn(200, 128, seed=1)
+    rows = rows_of(X.to(device))
+    labels = Finder(rows, 200).exact(rows.index, centers.to(device)).labels
+    assert torch.equal(labels.cpu(), oracle.distances(X, centers).argmin(1))
+
+
+def test_some_rows_of_a_batch_are_searched_among_their_own_centers(device):
+    X, centers = randn(3, 50, 4), randn(3, 6, 4, seed=1)
+    index = torch.tensor([3, 4, 9, 100, 149])
+    finder = Finder(rows_of(X.to(device)), 6)
+    labels = finder.exact(index.to(device), centers.flatten(0, 1).to(device)).labels
+    true = oracle.distances(X, centers).argmin(2) + torch.tensor([[0], [6], [12]])
+    assert torch.equal(labels.cpu(), true.flatten()[index])
+
+
+def test_precision_steps_up_until_tight_clusters_are_told_apart(device):
+    far = 1e4 * randn(4, 128).repeat(1500, 1)
+    X = (far + randn(6000, 128, seed=1)).to(device)
+    finder, centers = Finder(rows_of(X), 256), X[:256].clone()
+    finder.calibrate(centers)
+    labels = finder.nearest(finder.rows.index, centers).labels
+    assert (labels.cpu() == oracle.distances(X, centers).argmin(1)).float().mean() > 0.99
+
+
+def test_ordinary_data_keeps_the_quickest_back_end(device):
+    X = randn(6000, 128).to(device)
+    finder = Finder(rows_of(X), 256)
+    quickest = finder.backends[0]
+    finder.calibrate(X[:256] / 2)
+    assert finder.backends[0] is quickest
+    assert not isinstance(quickest, Plain)
+
+
+def test_the_environment_forces_a_back_end(monkeypatch):
+    monkeypatch.setenv("TORCHKMU_BACKEND", "plain")
+    assert [type(b) for b in ladder(rows_of(randn(9, 2)), 3, narrow=True, reused=True)] == [Plain]
+    monkeypatch.setenv("TORCHKMU_BACKEND", "quick")
+    with pytest.raises(ValueError, match="TORCHKMU_BACKEND='quick' is unknown"):
+        torchkmu.fit(randn(9, 2), 3)

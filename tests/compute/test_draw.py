@@ -1,0 +1,34 @@
+import pytest
+import torch
+
+from tests.oracle import randn, rows_of
+from torchkmu._compute.draw import Chance, draw, sample
+
+
+def test_rows_are_drawn_by_their_odds_and_from_their_own_problem(device):
+    rows = rows_of(torch.arange(8.0, device=device).view(2, 4, 1))
+    odds = torch.tensor([1.0, 0, 3, 0, 0, 1e-30, 0, 1e-30], device=device)
+    drawn, values = draw(rows, odds, 20_000, Chance(0, rows), odds)
+    shares = drawn.flatten().long().bincount().cpu() / 20_000
+    assert shares.tolist() == pytest.approx([0.25, 0, 0.75, 0, 0, 0.5, 0, 0.5], rel=0.04)
+    assert torch.equal(values, odds[drawn[..., 0].long()])
+
+
+def test_the_last_of_more_than_2_to_the_24_rows_is_drawn_as_often_as_it_deserves(device):
+    n = 2**24 + 1
+    X, odds = torch.zeros(n, 1, device=device), torch.ones(n, device=device)
+    X[-1], odds[-1] = 1, n
+    rows = rows_of(X)
+    assert float(draw(rows, odds, 4000, Chance(0, rows), odds)[0].mean()) == pytest.approx(0.5, 0.1)
+
+
+def test_a_sample_stands_for_all_rows_and_keeps_the_far_ones(device):
+    X, weights = randn(50_000, 2), randn(50_000, seed=1).abs()
+    X[-5:], weights[-5:], weights[:100] = 1000, 1, 0
+    rows = rows_of(X.to(device), weights.to(device), room=1 << 18)
+    some = sample(rows, 2000, Chance(0, rows))
+    assert some.n == 2000
+    assert float(some.weights.sum()) == pytest.approx(float(weights.sum()), rel=0.06)
+    assert some.members[-5:].tolist() == list(range(49_995, 50_000))
+    assert some.weights[-5:].tolist() == pytest.approx([1] * 5)
+    assert some.members.min() >= 100

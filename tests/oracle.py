@@ -1,0 +1,98 @@
+"""What the tests hold results to, worked out in float64 by brute force, and data to try."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import torchkmu
+from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.rows import Rows
+from torchkmu._compute.team import Team
+
+EFFORTS = {name: partial(torchkmu.fit, effort=name) for name in ("fast", "balanced", "best")}
+PAPER = {
+    "kmeans": torchkmu.kmeans,
+    "kmeans_pp": partial(torchkmu.kmeans_pp, n_init=2),
+    "kmeans_u": partial(torchkmu.kmeans_u, n_init=1),
+    "kmeans_u_star": partial(torchkmu.kmeans_u_star, n_init=1),
+}
+METHODS = EFFORTS | PAPER
+every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+
+
+def wide(values):
+    if not isinstance(values, torch.Tensor):
+        values = torch.from_numpy(np.array(values, dtype=np.float64))
+    return values.detach().cpu().double()
+
+
+def distances(X, centers):
+    return torch.cdist(wide(X), wide(centers), compute_mode="donot_use_mm_for_euclid_dist") ** 2
+
+
+def sse(X, centers):
+    return float(distances(X, centers).amin(-1).sum())
+
+
+def check(result, X, weights=None):
+    """Labels, counts and SSE belong to the returned centers."""
+    X, centers, labels = wide(X), wide(result.centers), result.labels.cpu()
+    weights = torch.ones_like(X[..., 0]) if weights is None else wide(weights).expand(labels.shape)
+    single, slack = result.centers.dtype == torch.float32, 0.0
+    if result.metric == "cosine":
+        weights = weights * X.any(-1)
+        X = torch.nn.functional.normalize(X / X.abs().amax(-1, keepdim=True), dim=-1).nan_to_num()
+        slack = 1e-6 if single else 1e-14  # the rounding of unit rows
+        assert torch.allclose(centers.norm(dim=-1), torch.tensor(1.0).double(), atol=slack)
+    assert centers.isfinite().all()
+    assert labels.shape == X.shape[:-1]
+    unit = 2.0 ** max(math.frexp(float(X.abs().max()))[1] - 400, -1000)  # keeps squares in range
+    table = distances(X / unit, centers / unit).sqrt()
+    own, least = table.take_along_dim(labels[..., None], -1)[..., 0], table.amin(-1)
+    assert (own <= least * (1 + 1e-12) + slack / unit)[X.any(-1) | (slack == 0)].all()
+    counts = torch.nn.functional.one_hot(labels, centers.shape[-2]).sum(-2)
+    assert torch.equal(result.counts.cpu(), counts)
+    recomputed = (own.square() * weights).sum(-1) * unit * unit
+    fuzz = 1e-300 + slack * float((weights * (own * unit + slack)).sum())
+    assert torch.allclose(result.sse, recomputed, rtol=1e-5 if single else 1e-11, atol=fuzz)
+    assert (result.sse <= result.initial_sse).all()
+
+
+def same_partition(labels, others):
+    pairs = torch.stack([labels.cpu(), others.cpu()]).unique(dim=1).shape[1]
+    return pairs == len(labels.unique()) == len(others.unique())
+
+
+def randn(*shape, seed=0, dtype=torch.float32):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def blobs(k, size, d=2, apart=12.0, seed=0):
+    """Unit Gaussians on a grid, shuffled, and the blob of each row."""
+    side = math.ceil(k**0.5)
+    means = torch.zeros(k, d)
+    means[:, 0], means[:, 1] = torch.arange(k) // side, torch.arange(k) % side
+    truth = torch.arange(k).repeat_interleave(torch.as_tensor(size))
+    truth = truth[torch.randperm(len(truth), generator=torch.Generator().manual_seed(seed))]
+    return apart * means[truth] + randn(len(truth), d, seed=seed), truth
+
+
+def rows_of(X, weights=None, room=1 << 26, hardware=None):
+    """X, (n, d) or (B, n, d), as the lower layers see it."""
+    data = X.flatten(0, -2)
+    return Rows(
+        data=data,
+        problems=len(X) if X.ndim == 3 else 1,
+        total=X.shape[-2],
+        weights=torch.ones_like(data[:, 0]) if weights is None else weights.flatten(),
+        weighted=weights is not None,
+        dtype=X.dtype,
+        gain=1.0,
+        spherical=False,
+        room=room,
+        hardware=hardware or Hardware.of(X.device),
+        team=Team(),
+    )
