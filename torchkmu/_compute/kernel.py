@@ -59,7 +59,7 @@ class Layout(NamedTuple):
 LAYOUTS = (
     Layout(split=False, whole=True, rows=128, centers=64, columns=32, warps=4, stages=3),
     Layout(split=False, whole=True, rows=128, centers=64, columns=64, warps=4, stages=3),
-    Layout(split=False, whole=True, rows=128, centers=64, columns=128, warps=4, stages=3),
+    Layout(split=False, whole=True, rows=128, centers=64, columns=128, warps=8, stages=3),
     Layout(split=False, whole=False, rows=128, centers=128, columns=64, warps=8, stages=3),
     Layout(split=True, whole=True, rows=128, centers=64, columns=16, warps=4, stages=3),
     Layout(split=True, whole=True, rows=128, centers=64, columns=32, warps=4, stages=3),
