@@ -109,6 +109,7 @@ def test_a_data_frames_numbered_columns_are_no_row(read_table, index):
         ("1 200\n3 400\n", [[1, 200], [3, 400]]),
         ("2019,2020\n2001,2005\n", [[2019, 2020], [2001, 2005]]),
         ("day,x\n01.02.2024,1\n02.02.2024,2\n", [[1], [2]]),
+        ("a\0,1\nb,2\n", [[1], [2]]),
         ("item 1,2\nitem 2,3\n", [[2], [3]]),
     ],
 )
@@ -150,6 +151,8 @@ def test_a_bad_cell_is_named_by_line_and_column(read_table, cell, line):
     ("content", "message"),
     [
         ("oops,2\n3,4\n5,6\n", "line 1, column 1: 'oops'"),
+        ("#DIV/0!,#REF!\n3,4\n5,6\n", "line 1, column 1: '#DIV/0!'"),
+        ("#WERT!,2\n3,4\n5,6\n", "line 1, column 1: '#WERT!'"),
         ("NA,NA\n3,4\n5,6\n", "line 1, column 1: 'NA'"),
         (",0,1\n5.5,2,3\n6.5,2,3\n", "line 1, column 1: the cell is empty"),
         ("a,3\nb,1,2\nc,4,5\n", "line 1 has 2 cells"),
@@ -165,7 +168,7 @@ def test_a_bad_cell_is_named_by_line_and_column(read_table, cell, line):
         ("", "empty"),
         (gzip.compress(TABLE.encode())[:-9], "cut off"),
         (TABLE.encode("utf-16")[:-1], "--encoding"),
-        (bytes(range(256)), "not text"),
+        (np.arange(9.0).tobytes(), "not text"),
         ("[[1, 2, 3], [4, 5, 6]]", "JSON"),
         ('{"id": "a", "v": [1, 2, 3]}\n', "JSON"),
     ],

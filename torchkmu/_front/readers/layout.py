@@ -51,7 +51,7 @@ def _is_title(record: Record, table: Sample) -> bool:
     if not table.numeric[0] and any(map(is_number, record.cells)):
         return False
     misfit = len(record.cells) != len(table.rows[0].cells) or not any(record.cells[1:])
-    return misfit or record.cells[0].startswith("#")
+    return misfit or record.cells[0].split()[0] == "#"
 
 
 def _columns(names: list[str], table: Sample, headed: bool) -> list[Column]:

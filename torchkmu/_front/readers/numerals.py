@@ -3,7 +3,8 @@
 import re
 import unicodedata
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "?", "-", "."}
+MISSING = {"", "na", "n/a", "nan", "null", "none", "inf", "-inf", "?", "-", "."}
+MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}  # a spreadsheet's errors
 
 _GROUPED = r"[1-9]\d{0,2}(?:[%s '\u2019]\d{3})+"
 _EXPONENT = r"(?:[eE][+-]?\d+)?"

@@ -47,7 +47,7 @@ class Text:
                     while line := text.readline(LONGEST_LINE):
                         _check_is_text(line)
                         line = line if encoding or line.isascii() else self._decode(line)
-                        yield line.lstrip("\ufeff")
+                        yield line.lstrip("\ufeff").replace("\0", "\ufffd")
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 raise ValueError(f"the gzip file is cut off or damaged ({error}).") from error
             except (UnicodeError, LookupError) as error:
@@ -78,7 +78,7 @@ class Text:
                 line = reader.line_num + 1
         except csv.Error as error:
             raise BadQuotes(
-                f"line {line}: a quote is out of place, or a cell is too long ({error}). "
+                f"line {line}: a quote is out of place, or a cell is too long. "
                 "Put the whole cell in quotes, and double those within it."
             ) from error
 
@@ -88,7 +88,7 @@ class BadQuotes(ValueError):
 
 
 def _check_is_text(line: str) -> None:
-    if "\0" in line:
+    if line.count("\0") > 1:  # a stray one in a cell of text does no harm
         raise ValueError(
             "it holds zero bytes, so it is not text, or is damaged, or needs --encoding. "
             "The other formats are .npy, .npz, .pt, safetensors, Parquet and .fvecs."
