@@ -37,7 +37,7 @@ def _written_names(header: Record, table: Sample) -> list[str]:
     first, *rest = header.cells
     if first == "#" and table.delimiter == SPACES and rest:
         first, *rest = rest
-    names = [first.removeprefix("#").strip() or first, *rest]
+    names = [first.removeprefix("# "), *rest]
     while len(names) > 1 and not names[-1]:
         names.pop()
     return names
