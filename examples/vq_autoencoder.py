@@ -63,9 +63,11 @@ def train(model, batches):
 
 
 @torch.no_grad()
-def evaluate(model, images):
-    """The reconstruction loss, and how many codes no vector of `images` chose."""
-    loss, _, codes = model.eval()(images)
+def evaluate(model, crops, test):
+    """The reconstruction loss on the test crops, and the codes unused by 1,000 training crops."""
+    model.eval()
+    loss = model(test)[0]
+    codes = torch.cat([model(images)[2] for images in crops[::4].split(BATCH)])
     return loss.item(), model.quantizer.codebook_size - len(codes.unique())
 
 
@@ -99,7 +101,7 @@ def main(argv=None):
         row = f"{start:22}"
         for part in ([first], batches):
             train(model, part)
-            loss, dead = evaluate(model, test)
+            loss, dead = evaluate(model, crops, test)
             row += f"{loss:10.5f}{dead:12}"
         print(row)
 

@@ -139,7 +139,7 @@ def test_a_rare_code_outlasts_three_batches_without_it(ratio):
 )
 def test_error_after_one_step_is_3_percent_below_the_librarys_kmeans(kind, options, device):
     x = torch.tensor(load_digits().data, dtype=torch.float32, device=device)[None] / 16
-    theirs = make(kind, dim=64, codebook_size=128, kmeans_init=True, **options).to(device)
+    theirs = make(kind, dim=64, codebook_size=112, kmeans_init=True, **options).to(device)
     ours = copy.deepcopy(theirs)
     init_codebook(ours, x, seed=0)
     ours(x), theirs(x)
@@ -236,7 +236,7 @@ def test_batches_give_the_codes_of_their_rows_and_the_sizes_of_one_step(batches)
 
 
 @pytest.mark.parametrize("name", ["plain", "pooled heads", "channels first", "grouped"])
-@pytest.mark.parametrize("given", ["boolean", "integer", "pair"])
+@pytest.mark.parametrize("given", ["boolean", "integer", "pair", "arrays"])
 def test_masked_rows_are_not_seen(name, given):
     kind, options, _ = QUANTIZERS[name]
     padded = make(kind, **options)
@@ -248,6 +248,8 @@ def test_masked_rows_are_not_seen(name, given):
     init_codebook(clean, layout(x[:, :100]), seed=0)
     if given == "pair":
         init_codebook(padded, [(layout(x), mask)], seed=0)
+    elif given == "arrays":
+        init_codebook(padded, [(layout(x).numpy(), mask.numpy())], seed=0)
     else:
         init_codebook(padded, layout(x), mask=mask if given == "boolean" else mask.long(), seed=0)
     assert_state(padded, clean.state_dict())
@@ -259,6 +261,27 @@ def test_fewer_distinct_rows_than_codes_warns_and_still_trains():
         init_codebook(vq, x, seed=0)
     vq(x)
     assert error(vq, x) < 1e-6
+
+
+def test_too_few_rows_for_later_stages_warn_at_the_callers_line():
+    with pytest.warns(UserWarning, match="X has 255 rows.*256 rows or more") as caught:
+        init_codebook(make(ResidualVQ, num_quantizers=2), torch.randn(255, 8), seed=0)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("rows", "sizes"), [(256, (16, 16)), (64, (4, 32)), (16, (16,))])
+def test_the_last_stage_needs_no_spare_rows(rows, sizes):
+    rvq, x = make(ResidualVQ, codebook_size=sizes), torch.randn(1, rows, 8)
+    init_codebook(rvq, x, seed=0)
+    assert all(codebook.cluster_size.min() >= 1 for codebook in codebooks(rvq))
+
+
+def test_a_gpus_path_under_another_default_device_fits_the_chain(like_a_gpu):
+    rvq, x = make(GroupedResidualVQ, groups=2, num_quantizers=3), torch.randn(SEQUENCES)
+    with torch.device("meta"):
+        init_codebook(rvq, x, mask=np.ones((4, 128), bool), seed=0)
+    assert error(rvq, x) < 0.05
 
 
 @pytest.mark.parametrize("wrap", [nn.DataParallel, lambda m: torch.compile(m, backend="eager")])
@@ -320,6 +343,8 @@ KEEP = torch.ones(2, 32, dtype=torch.bool)
         ((GOOD, KEEP), {}, "mask="),
         ([GOOD, GOOD / 0], {}, "Batch 1 of X has NaN"),
         ([{"image": GOOD}], {}, "dict"),
+        ({"image": GOOD}, {}, "X has type dict"),
+        (GOOD.to_sparse(), {}, "to_dense"),
         (None, {}, "NoneType"),
         ([(GOOD, KEEP.long())], {}, "a mask or labels"),
         ([GOOD], {"mask": KEEP}, "pairs"),

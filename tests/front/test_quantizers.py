@@ -113,6 +113,7 @@ def test_bad_rows_and_codes_are_refused(fit_quantizer, method, argument, words):
         (lambda: fit_residual(X, 4, stages=1.5), "stages"),
         (lambda: fit_residual(X[None], 4), r"\(n, d\)"),
         (lambda: fit_residual(X, 500), "500"),
+        (lambda: fit_product(X.index_fill(0, torch.tensor(7), torch.nan), 4), "NaN in row 7,"),
     ],
 )
 def test_bad_arguments_are_named(call, words):

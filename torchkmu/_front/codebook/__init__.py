@@ -1,5 +1,6 @@
 """`init_codebook`: read the batches, fit every stage, and only then write to the module."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,10 @@ from torchkmu._front.stages import Stage, fit_shared_stages, fit_stages
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+# With fewer rows a code, the first stages of a chain learn the rows by heart. The later ones are
+# then fitted to residuals far smaller than those of new rows.
+CHAIN_ROWS_PER_CODE = 16
 
 
 def init_codebook(
@@ -47,7 +52,7 @@ def init_codebook(
             report_failure(error, group)  # or the other ranks would wait for this one
             raise
         total = total_share(Share(rows.shape[1], batches, target.fingerprint()), group)
-        _check_enough(total.rows, max(target.sizes))
+        _check_enough(total.rows, target)
 
         method = fit_shared_stages if target.shared else fit_stages
         stages = method(rows, target.sizes, target.metric, effort=effort, seed=seed, group=group)
@@ -67,11 +72,19 @@ def _without_gradients() -> Iterator[None]:
         torch.clear_autocast_cache()
 
 
-def _check_enough(rows: int, codes: int) -> None:
+def _check_enough(rows: int, target: Target) -> None:
+    codes = max(target.sizes)
     if rows < codes:
         raise ValueError(
             f"A codebook of {codes} codes needs at least {codes} rows, but X has {rows} that are "
             "not masked. Pass more batches, as a list or any other iterable."
+        )
+    wanted = CHAIN_ROWS_PER_CODE * max(target.sizes[:-1], default=0)
+    if rows < wanted and not target.shared:
+        warnings.warn(
+            f"X has {rows} rows, so few that the first residual stages leave little for the later "
+            f"ones to learn from. Pass more batches, with {wanted} rows or more in all.",
+            stacklevel=3,
         )
 
 

@@ -1,12 +1,13 @@
 """From the batches of a training script to the rows that a codebook sees."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._entry.arrays import as_tensor
 from torchkmu._front.codebook.targets import Target
 
 
@@ -30,7 +31,7 @@ def read_rows(target: Target, X: Any, mask: Any) -> tuple[Tensor, int]:
 
 def _batches(X: Any, mask: Any) -> Iterator[tuple[Any, Any]]:
     """Each batch with its mask, or with None."""
-    if isinstance(X, Tensor | np.ndarray) or not isinstance(X, Iterable):
+    if hasattr(X, "shape") or isinstance(X, Mapping) or not isinstance(X, Iterable):
         yield X, mask
         return
     if mask is not None:
@@ -46,8 +47,7 @@ def _is_mask(second: Any, batch: Any) -> bool:
     """Tell a mask from a loader's labels, which have one axis or are not boolean."""
     if not isinstance(second, Tensor | np.ndarray) or second.ndim < 2:
         return False
-    second = _tensor(second)
-    if second.dtype == torch.bool:
+    if second.dtype in (torch.bool, np.bool_):
         return True
     if second.ndim == getattr(batch, "ndim", 0) - 1 and _zeros_and_ones(second):
         raise ValueError(
@@ -63,7 +63,7 @@ def _features(batch: Any, name: str) -> Tensor:
             f"{name} has type {type(batch).__name__}, but a batch must be a tensor or an array. "
             "A generator can pick it out: (encoder(batch['image']) for batch in loader)."
         )
-    batch = _tensor(batch)
+    batch = as_tensor(batch, name)
     if not batch.is_floating_point():
         raise TypeError(
             f"{name} has dtype {batch.dtype}, but a codebook is fitted to floating-point vectors. "
@@ -84,7 +84,7 @@ def _unmasked_rows(batch: Tensor, mask: Any, target: Target, name: str) -> Tenso
     rows = batch.to(target.weight.device).movedim(target.axis, -1)
     if mask is None:
         return rows.flatten(0, -2)
-    mask = _tensor(mask).to(rows.device)
+    mask = as_tensor(mask, "mask").to(rows.device)
     if mask.shape != rows.shape[:-1]:
         raise ValueError(
             f"{name} needs a mask of shape {tuple(rows.shape[:-1])}, one entry a row, "
@@ -95,10 +95,5 @@ def _unmasked_rows(batch: Tensor, mask: Any, target: Target, name: str) -> Tenso
     return rows[mask.bool()]
 
 
-def _tensor(values: Any) -> Tensor:
-    # The copy lets read-only and reversed arrays in.
-    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
-
-
-def _zeros_and_ones(values: Tensor) -> bool:
+def _zeros_and_ones(values: Tensor | np.ndarray) -> bool:
     return bool(((values == 0) | (values == 1)).all())
