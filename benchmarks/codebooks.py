@@ -8,6 +8,7 @@ on 8,192 rows that neither has seen. The run fails if ours is not 3% lower on th
 
 import argparse
 import copy
+import warnings
 from functools import partial
 
 import torch
@@ -29,7 +30,7 @@ CASES = {
     "the same, cosine": (partial(plain, use_cosine_sim=True), ROWS),
     "`ResidualVQ`, 4 stages of 256": (residual, ROWS),
     "the same, one shared codebook": (partial(residual, shared_codebook=True), ROWS),
-    "the same, unshared, from only 1,024 rows": (residual, 1024),
+    "`ResidualVQ`, 4 stages of 256, from only 1,024 rows": (residual, 1024),
     "`GroupedResidualVQ`, 2 groups, 2 stages of 256": (grouped, ROWS),
 }
 
@@ -64,6 +65,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--effort", default="balanced", choices=["fast", "balanced", "best"])
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "X has 1024 rows")  # one case shows what this warns of
 
     data = {name: torch.from_numpy(getattr(datasets, name)()) for name in DATA}
     print("| module |", *(f"{name}: batch | unseen |" for name in data))
