@@ -65,7 +65,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--effort", default="balanced", choices=["fast", "balanced", "best"])
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "X has 1024 rows")  # one case shows what this warns of
+    warnings.filterwarnings("ignore", "X has .* rows")  # one case is short of rows on purpose
 
     data = {name: torch.from_numpy(getattr(datasets, name)()) for name in DATA}
     print("| module |", *(f"{name}: batch | unseen |" for name in data))

@@ -132,13 +132,15 @@ def test_a_rare_code_outlasts_three_batches_without_it(ratio):
     ("kind", "options"),
     [
         (VectorQuantize, {}),
+        (VectorQuantize, {"use_cosine_sim": True}),
         (ResidualVQ, {"num_quantizers": 3}),
         (ResidualVQ, {"num_quantizers": 3, "shared_codebook": True}),
         (GroupedResidualVQ, {"num_quantizers": 2, "groups": 2}),
     ],
 )
 def test_error_after_one_step_is_3_percent_below_the_librarys_kmeans(kind, options, device):
-    x = torch.tensor(load_digits().data, dtype=torch.float32, device=device)[None] / 16
+    x = torch.tensor(load_digits().data, dtype=torch.float32, device=device)[None]
+    x = nn.functional.normalize(x, dim=-1)  # a cosine codebook holds only directions
     theirs = make(kind, dim=64, codebook_size=112, kmeans_init=True, **options).to(device)
     ours = copy.deepcopy(theirs)
     init_codebook(ours, x, seed=0)
