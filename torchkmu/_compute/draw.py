@@ -24,6 +24,10 @@ class Chance:
         """Local numbers in (0, 1]."""
         return 1 - torch.empty_like(like).uniform_(generator=self.local)
 
+    def coins(self, like: Tensor, odds: float) -> Tensor:
+        """Local ones and zeros."""
+        return torch.empty_like(like).bernoulli_(odds, generator=self.local)
+
     def normal(self, like: Tensor) -> Tensor:
         """Shared numbers."""
         return torch.from_numpy(self.shared.standard_normal(like.shape, np.float32)).to(like)
@@ -54,10 +58,10 @@ def draw(rows: Rows, odds: Tensor, m: int, chance: Chance, values: Tensor) -> tu
 def _pick(odds: Tensor, m: int, chance: Chance) -> Tensor:
     """In integers: a running sum of floats stalls past 2^24 rows, and on CUDA it is unrepeatable."""
     peak = odds.amax(1, keepdim=True).clamp_(min=torch.finfo(odds.dtype).tiny)
-    # A total below 2^56 leaves the remainder of a 63-bit dart all but uniform.
+    # A total below 2^56 leaves the remainder of a 62-bit dart all but uniform.
     ends = (odds / peak).mul_(2.0 ** (56 - odds.shape[1].bit_length())).long().cumsum_(1)
-    darts = ends.new_empty((len(odds), m)).random_(generator=chance.local)
-    marks = darts % ends[:, -1:].clamp(min=1)
+    high, low = ends.new_empty((2, len(odds), m)).random_(2**31, generator=chance.local)
+    marks = low.add_(high, alpha=2**31) % ends[:, -1:].clamp(min=1)
     return torch.searchsorted(ends, marks, right=True).clamp_(max=odds.shape[1] - 1)
 
 

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.backends import ladder
+from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
+from torchkmu._compute.rerank import rerank
 from torchkmu._compute.rows import Rows
 
 # A back end serves while its distances are off by at most this share of the error. Wrong labels
@@ -33,12 +35,16 @@ class Finder:
 
     def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Nearest:
         """As `nearest`, but each label is surely right: close calls go to the next back end."""
-        near = self._search(rung, index, centers, None)
-        if rung + 1 < len(self.backends) and len(centers) > self.rows.problems:
-            error = self._error(rung, index, centers, near)
-            close = (near.second - near.first < 2 * error).nonzero()[:, 0]
-            if len(close):
-                near.put(close, self._decide(index[close], centers, rung + 1))
+        backend = self.backends[rung]
+        if backend is self.backends[-1] or len(centers) == self.rows.problems or len(index) == 0:
+            return self._search(rung, index, centers, None)
+        if isinstance(backend, Narrow) and self.rows.problems == 1:
+            near, doubtful = rerank(backend, index, centers)
+        else:
+            near = self._search(rung, index, centers, None)
+            doubtful = near.second - near.first < 2 * self._error(rung, index, centers, near)
+        if len(close := doubtful.nonzero()[:, 0]):
+            near.put(close, self._decide(index[close], centers, rung + 1))
         return near
 
     def within(self, index: Tensor, centers: Tensor, limit: Tensor) -> Tensor:

@@ -31,8 +31,6 @@ class Codes(NamedTuple):
 class Narrow(Tiled):
     """Each point has a step of its own, so one wild row costs the others nothing."""
 
-    dtype: torch.dtype
-
     def __init__(self, rows: Rows, reused: bool) -> None:
         """If the rows will be `reused` and there is room, they are rounded once and kept."""
         super().__init__(rows)

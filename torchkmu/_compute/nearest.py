@@ -29,14 +29,6 @@ class Nearest(NamedTuple):
         for mine, theirs in zip(self, other, strict=True):
             mine.index_copy_(0, index, theirs)
 
-    def merge(self, other: "Nearest") -> "Nearest":
-        """The two nearest of the centers that either has seen."""
-        keep = self.first <= other.first
-        winner = Nearest(*(a.where(keep, b) for a, b in zip(self, other, strict=True)))
-        loser, lost_at = other.labels.where(keep, self.labels), self.first.maximum(other.first)
-        runners = winner.runners.where(winner.second <= lost_at, loser)
-        return Nearest(winner.labels, runners, winner.first, winner.second.minimum(lost_at))
-
 
 class Backend(Protocol):
     """A way to search the rows that it was made for."""

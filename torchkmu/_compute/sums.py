@@ -8,16 +8,17 @@ from torchkmu._compute.hardware import BITS, Hardware
 
 def add_by_label(totals: Tensor, labels: Tensor, values: Tensor, hardware: Hardware) -> Tensor:
     """Add each of `values` to its label's row of `totals`, in place. Shapes (k, ...), (m, ...)."""
-    if not hardware.unordered_adds or len(values) == 0:
+    if not hardware.unordered_adds:
         return totals.index_add_(0, labels, values.to(totals.dtype))
-    # Integer sums do not depend on their order. Each column's unit is the least power of two with
-    # which no sum can overflow.
-    integer, exponent = BITS[values.dtype]
-    peak = torch.linalg.vector_norm(values, torch.inf, dim=0)
-    unit = peak.mul_(2.0 ** (len(values).bit_length() - 61))
-    unit.clamp_(min=torch.finfo(values.dtype).tiny).view(integer).bitwise_and_(exponent)
-    fixed = torch.zeros_like(totals, dtype=torch.int64).index_add_(0, labels, (values / unit).long())
-    return totals.addcmul_(fixed, unit)
+    # Integer sums do not depend on their order. Each sum gets its own unit, the least power of two
+    # with which it cannot overflow, so that a wild value costs the other sums no digits.
+    (integer, exponent), headroom = BITS[values.dtype], 2.0 ** (len(values).bit_length() - 61)
+    owners = labels.view(-1, *[1] * (values.ndim - 1)).expand_as(values)
+    peaks = values.new_full(totals.shape, torch.finfo(values.dtype).tiny / headroom)
+    units = peaks.scatter_reduce_(0, owners, values.abs(), "amax").mul_(headroom)
+    units.view(integer).bitwise_and_(exponent)
+    whole = (values / units.index_select(0, labels)).long()
+    return totals.addcmul_(whole.new_zeros(totals.shape).index_add_(0, labels, whole), units)
 
 
 def sum_by_label(labels: Tensor, values: Tensor, k: int, hardware: Hardware) -> Tensor:

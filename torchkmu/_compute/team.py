@@ -1,5 +1,6 @@
 """The processes that share a fit. Each holds some rows, and all hold the same centers."""
 
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -41,14 +42,15 @@ class Team:
 class Ranks(Team):
     """The ranks of a torch.distributed process group."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, gpu: torch.device | None) -> None:
+        """`gpu` is where this rank computes, if that is a CUDA device."""
         self.group = group
         self.rank = dist.get_rank(group)
         self.size = dist.get_world_size(group)
         # NCCL carries only tensors on the rank's own GPU, and gloo is surest with host tensors.
-        only_nccl = "nccl" in dist.get_backend(group) and "gloo" not in dist.get_backend(group)
-        self.carrier = torch.device("cuda" if only_nccl else "cpu")
         self.has_nccl = "nccl" in dist.get_backend(group)
+        only_nccl = self.has_nccl and "gloo" not in dist.get_backend(group)
+        self.carrier = (gpu or torch.device("cuda")) if only_nccl else torch.device("cpu")
 
     def sum(self, values: Tensor) -> Tensor:
         return self._reduce(values, dist.ReduceOp.SUM)
@@ -69,7 +71,8 @@ class Ranks(Team):
 
     def collect(self, item: T) -> list[T]:
         items = [item] * self.size
-        dist.all_gather_object(items, item, self.group)
+        with torch.cuda.device(self.carrier) if self.carrier.type == "cuda" else nullcontext():
+            dist.all_gather_object(items, item, self.group)
         return items
 
     def _reduce(self, values: Tensor, how: Any) -> Tensor:

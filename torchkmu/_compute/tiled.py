@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -18,6 +17,8 @@ MAX_COLUMNS = 2048
 class Tiled(ABC):
     """A back end that reduces tiles. A subclass says how the distances in them are computed."""
 
+    dtype: torch.dtype
+
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
 
@@ -32,36 +33,45 @@ class Tiled(ABC):
         """The share of `error` that is in the tiles."""
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        def search(start: int) -> Nearest:
-            block = slice(start, start + MAX_COLUMNS)
-            near = self._search(index, centers[:, block], None if scale is None else scale[:, block])
-            if start:
-                near.labels.add_(start)
-                near.runners.add_(start)
-            return near
+        labels, distances = (t.movedim(2, 0).contiguous() for t in self.least(index, centers, scale))
+        return Nearest(*labels, *distances)
 
-        return reduce(Nearest.merge, map(search, range(0, centers.shape[1], MAX_COLUMNS)))
+    def least(
+        self, index: Tensor, centers: Tensor, scale: Tensor | None, count: int = 2
+    ) -> tuple[Tensor, Tensor]:
+        """The labels and distances of the `count` nearest centers, in order. (B, m, count) each."""
+        labels, distances = self._search(index, centers, scale, count, 0)
+        for start in range(MAX_COLUMNS, centers.shape[1], MAX_COLUMNS):
+            more, farther = self._search(index, centers, scale, count, start)
+            distances, order = torch.cat([distances, farther], 2).topk(count, largest=False)
+            labels = torch.cat([labels, more], 2).gather(2, order)
+        return labels, distances
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         lost = 2 * min(centers.shape[1], MAX_COLUMNS) * torch.finfo(self.rows.dtype).eps
         return self.product_error(index, centers, near).add_(near.second, alpha=lost)
 
-    def _search(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+    def _search(
+        self, index: Tensor, centers: Tensor, scale: Tensor | None, count: int, start: int
+    ) -> tuple[Tensor, Tensor]:
         """Floats that are not negative order like their bits. With the center's number in the low
         bits, `amin` finds distance and label at once, many times sooner than `min` or `topk`."""
-        integer, infinity = BITS[self.rows.dtype]
-        k = centers.shape[1]
+        block = slice(start, start + MAX_COLUMNS)
+        centers, scale = centers[:, block], None if scale is None else scale[:, block]
+        (integer, infinity), k = BITS[self.rows.dtype], centers.shape[1]
         low = (1 << (k - 1).bit_length()) - 1
         numbers = torch.arange(k, dtype=integer, device=index.device)
-        least = index.new_empty((2, *index.shape), dtype=integer)
-        for part, tile in self.distances(index, centers, scale):
+        tiles = []
+        for _, tile in self.distances(index, centers, scale):
             keys = tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers)
-            least[0, :, part] = winners = keys.amin(2)
-            keys.scatter_(2, (winners & low).long()[..., None], infinity)
-            least[1, :, part] = keys.amin(2)
-        which = (least & low).long()
-        distances = least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
-        return Nearest(*which, *distances)
+            winners = [keys.amin(2, keepdim=True)]
+            while len(winners) < count:
+                keys.scatter_(2, (winners[-1] & low).long(), infinity)
+                winners.append(keys.amin(2, keepdim=True))
+            tiles.append(torch.cat(winners, 2))
+        least = torch.cat(tiles, 1)
+        labels = (least & low).long().add_(start)
+        return labels, least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
 
 
 def reach(length: Tensor, near: Nearest) -> Tensor:

@@ -17,7 +17,8 @@ from torchkmu._compute.rows import Rows, unit_length
 from torchkmu._compute.team import Team
 from torchkmu._entry import memory, options
 from torchkmu._entry.arrays import as_tensor
-from torchkmu._entry.placement import as_rows_are, own_settings, place, weigh
+from torchkmu._entry.modes import Modes
+from torchkmu._entry.placement import as_rows_are, place, weigh
 from torchkmu._entry.result import Progress, Result
 from torchkmu._entry.survey import MAX_CENTERS, Survey, checked_peak, shaped, survey
 from torchkmu._entry.units import Units
@@ -66,15 +67,16 @@ class Job(NamedTuple):
 
 
 def run(request: Request) -> Result:
-    began, team = time.perf_counter(), options.team_of(request.group)
+    began, team = time.perf_counter(), options.team_of(request.group, request.X, request.device)
     job, dtype, capacity = _check_together(request, team)
-    with own_settings(job.hardware.device):
+    callers = Modes.now(job.hardware.device)
+    with Modes(job.hardware.device).applied():
         rows, weight = _rows(job, dtype, request.metric == "cosine", team)
         init = None if job.init is None else _first_centers(job.init, rows)
         home = job.found.data.device
         units = Units(rows.problems, job.found.batched, rows.gain, weight, dtype, home)
         clock = Clock(rows, job.k, began, job.max_time)
-        with closing(Watch(units, clock, request.callback, request.progress)) as watch:
+        with closing(Watch(units, clock, callers, request.callback, request.progress)) as watch:
             chance = Chance(job.seed % 2**64, rows)
             rounded_to = dtype if rows.gain == 1 else rows.dtype
             solver = Solver(rows, job.k, job.settings, capacity, rounded_to, chance, clock, watch)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -66,7 +67,7 @@ def device_of(device: Any, default: torch.device) -> torch.device:
     return found
 
 
-def team_of(group: Any) -> Team:
+def team_of(group: Any, X: Any, device: Any) -> Team:
     if group is None:
         return Team()
     if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -74,4 +75,7 @@ def team_of(group: Any) -> Team:
             f"group must be a process group that this rank is in, but it is {group!r:.60}. "
             "Call torch.distributed.init_process_group, then pass torch.distributed.group.WORLD."
         )
-    return Ranks(group)
+    home = X.device if isinstance(X, torch.Tensor) else torch.device("cpu")
+    with suppress(ValueError):  # the team is needed first, to tell the other ranks of a bad device
+        home = device_of(device, home)
+    return Ranks(group, home if home.type == "cuda" else None)

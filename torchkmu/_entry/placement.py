@@ -1,8 +1,6 @@
 """From checked input to `Rows`: on which device, in which float type, and in which units."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import torch
@@ -15,19 +13,6 @@ from torchkmu._entry.survey import Survey
 
 # Lengths between 2^-e and 2^e can be squared, weighted and summed in each float type.
 SAFE_EXPONENT = {torch.float32: 36, torch.float64: 400}
-
-
-@contextmanager
-def own_settings(device: torch.device) -> Iterator[None]:
-    """No autograd and no autocast, in this thread and for now."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode())
-        for kind in {"cpu", device.type}:
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        if device.type == "cuda":
-            stack.enter_context(torch.cuda.device(device))
-        yield
 
 
 def place(

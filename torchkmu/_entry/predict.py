@@ -9,7 +9,8 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.team import Team
 from torchkmu._entry import memory, options
-from torchkmu._entry.placement import as_rows_are, own_settings, place
+from torchkmu._entry.modes import Modes
+from torchkmu._entry.placement import as_rows_are, place
 from torchkmu._entry.survey import checked_peak, shaped, survey
 from torchkmu._search.labels import nearest_labels
 
@@ -30,7 +31,7 @@ def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any
     wide = found.needs_float64 or centers.dtype == torch.float64
     dtype = hardware.wide if wide else torch.float32
     peak = max(found.peak, checked_peak(centers, "centers"))
-    with own_settings(hardware.device):
+    with Modes(hardware.device).applied():
         rows = place(found, dtype, peak, metric == "cosine", plan.room, hardware, Team())
         finder, centers = Finder(rows, k, reused=False), as_rows_are(centers, rows)
         labels = nearest_labels(finder, centers)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._entry.modes import Modes
 from torchkmu._entry.result import Progress, Round
 from torchkmu._entry.units import Units
 from torchkmu._search.budget import Clock
@@ -27,11 +28,13 @@ class Watch:
         self,
         units: Units,
         clock: Clock,
+        callers_modes: Modes,
         callback: Callable[[Progress], Any] | None,
         progress: bool | None,
     ) -> None:
         self.units = units
         self.clock = clock
+        self.callers_modes = callers_modes
         self.callback = callback
         self.histories: list[list[Round]] = [[] for _ in range(units.problems)]
         self.rounds = 0
@@ -86,7 +89,7 @@ class Watch:
     def _call_back(self, centers: Tensor, sse: np.ndarray) -> bool:
         if self.callback is None:
             return False
-        with torch.inference_mode(False):
+        with self.callers_modes.applied():
             best = (self.units.centers(centers), self.units.sse(sse))
             return bool(self.callback(Progress(self.rounds, *best, self.clock.elapsed)))
 

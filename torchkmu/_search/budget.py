@@ -12,10 +12,12 @@ from dataclasses import dataclass
 from torchkmu._compute.rows import Rows
 
 # Finding the least two of a row's distances costs as much as this many more columns.
-REDUCTION_COLUMNS = 32
+REDUCTION_COLUMNS = 80
 # What a Lloyd step costs however few rows it searches: once, for each row and for each coordinate
 # of the centers.
-STEP_WORK, ROW_WORK, CENTER_WORK = 2e7, 200, 200
+STEP_WORK, ROW_WORK, CENTER_WORK = 3e7, 500, 500
+# Adding a row to the sums of a cluster, for each column.
+SUM_WORK = 250
 # The exact labels at the end cost this many passes.
 FINAL_PASSES = 1.5
 
@@ -26,10 +28,10 @@ def search_work(rows: Rows, k: int, count: float | None = None) -> float:
     return count * k * (rows.d + REDUCTION_COLUMNS)
 
 
-def step_work(rows: Rows, k: int, count: float | None = None) -> float:
-    """The work of a Lloyd step that searches `count` rows, or all of them."""
+def step_work(rows: Rows, k: int, count: float | None = None, summed: float = 0) -> float:
+    """The work of a Lloyd step that searches `count` rows, or all, and sums `summed` rows."""
     upkeep = rows.problems * (ROW_WORK * rows.total + CENTER_WORK * k * rows.d)
-    return STEP_WORK + upkeep + search_work(rows, k, count)
+    return STEP_WORK + upkeep + summed * SUM_WORK * (rows.d + 3) + search_work(rows, k, count)
 
 
 class Clock:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchkmu._compute.rows import Rows, square_norm, turned_to_unit
 from torchkmu._compute.sums import add_by_label
 
-# The columns of the table of moments. For rows x of weight w about an anchor a, they are the sums of
-# w (x - a), of w |x - a|^2, of w, and of 1 where w > 0.
+# The columns of the table of moments. For rows x of weight w about an anchor a, they are the sums
+# of w (x - a), of w |x - a|^2, of w, and of 1 where w > 0.
 PULL, SPREAD, MASS, COUNT = slice(0, -3), -3, -2, -1
 
 
@@ -41,51 +41,68 @@ class Clusters:
 
     @staticmethod
     def of(rows: Rows, centers: Tensor, labels: Tensor) -> "Clusters":
-        """Clusters with all the rows."""
+        """Clusters with all the rows, and the centers moved to their means."""
         clusters = Clusters.at(rows, centers)
         clusters.add(rows.index, labels[None])
+        clusters.recenter()
         return clusters
 
     def copy(self) -> "Clusters":
         return replace(self, local=self.local.clone())
 
     @property
+    def tables(self) -> tuple[Tensor, ...]:
+        return self.centers, self.anchors, self.local, self.moments
+
+    @property
+    def spread(self) -> Tensor:
+        return self.moments[:, SPREAD]
+
+    @property
     def mass(self) -> Tensor:
         return self.moments[:, MASS]
 
     @property
-    def empty(self) -> Tensor:
-        return self.moments[:, COUNT] < 0.5
+    def count(self) -> Tensor:
+        return self.moments[:, COUNT]
 
     def add(self, index: Tensor, labels: Tensor) -> None:
         """Put rows into the clusters `labels[0]`, and take them out of `labels[1]` if given."""
         rows = self.rows
         for part, x in rows.tiles(index, 4 * (rows.d + 3)):
             which = labels[:, part].flatten()
-            offsets = x - self.anchors.index_select(0, which).view(len(labels), *x.shape)
-            weights = rows.weights.index_select(0, index[part])[:, None]
-            spread = square_norm(offsets)[..., None]
-            ones = torch.ones_like(spread)
-            values = torch.cat([offsets, spread, ones, ones], 2)
+            anchors = self.anchors.index_select(0, which).view(len(labels), *x.shape)
+            values = x.new_empty((*anchors.shape[:2], rows.d + 3))
+            offsets = torch.sub(x, anchors, out=values[..., PULL])
+            torch.square(torch.linalg.vector_norm(offsets, dim=2), out=values[..., SPREAD])
+            values[..., MASS:].fill_(1)
             if rows.weighted:
-                values[..., :COUNT] *= weights
-                values[..., COUNT:] *= weights > 0
+                weights = rows.weights.index_select(0, index[part])[:, None]
+                values[..., :COUNT].mul_(weights)
+                values[..., COUNT:].mul_(weights > 0)
             values[1:].neg_()
             add_by_label(self.local, which, values.flatten(0, 1), rows.hardware)
 
+    def restart(self, labels: Tensor, places: Tensor) -> None:
+        """Empty some clusters, and put their centers at new places."""
+        self.centers = self.centers.index_copy(0, labels, places)
+        self.anchors = self.anchors.index_copy(0, labels, places)
+        self.local.index_fill_(0, labels, 0)
+
     def recenter(self) -> None:
-        """Move each center to the mean of its rows. That of an empty cluster stays."""
-        team = self.rows.team
-        self.moments = team.sum(self.local.clone()) if team.size > 1 else self.local
-        means = self.anchors.addcdiv(self.moments[:, PULL], self.mass[:, None])
-        means = means.to(self.rows.dtype)
-        if self.rows.spherical:
-            means = turned_to_unit(means)
-        # A light row's weight can be lost in the rounding of heavy ones that came and went.
-        self.centers = self.centers.where((self.empty | (self.mass <= 0))[:, None], means)
+        """Move each center to the mean of its rows, or to its anchor if it has none."""
+        rows = self.rows
+        self.moments = rows.team.sum(self.local.clone()) if rows.team.size > 1 else self.local
+        # Weights that came and went leave a residue, but counts are exact.
+        mass = self.mass * self.count.sign() if rows.weighted else self.mass
+        divisor = torch.threshold(mass, 0, torch.inf)[:, None]
+        means = torch.empty_like(self.anchors)
+        torch.addcdiv(self.anchors, self.moments[:, PULL], divisor, out=means)
+        self.centers = turned_to_unit(means) if rows.spherical else means
 
     def errors(self) -> Tensor:
         """The weighted sum of squared distances from each center to its rows. Shape (B * k,)."""
         shift = (self.centers - self.anchors).to(self.moments.dtype)
-        change = torch.linalg.vecdot(shift, shift * self.mass[:, None] - 2 * self.moments[:, PULL])
-        return change.add_(self.moments[:, SPREAD]).clamp_(min=0).masked_fill_(self.empty, 0)
+        errors = torch.addcmul(self.spread, square_norm(shift), self.mass)
+        errors.sub_(shift.mul_(self.moments[:, PULL]).sum(1), alpha=2)
+        return errors.clamp_(min=0).mul_(self.count.sign())

@@ -6,11 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkmu._search.budget import step_work
-from torchkmu._search.lloyd import X
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.splits import principal_splits, random_splits
+
+# A principal split has little luck in it, so a retry would repeat the failure. The rankings are
+# therefore blurred by this share, and by that much more for each of the last few failures in a row.
+BLUR, BLUR_PER_MISS, MAX_MISSES = 0.05, 0.1, 3
+# However few the jumps, splits are tried on this many more clusters.
+SPARE_CANDIDATES = 4
 
 
 class Jumps(NamedTuple):
@@ -21,71 +25,78 @@ class Jumps(NamedTuple):
     places: Tensor
 
 
-def choose(partition: Partition, run: Run, counts: np.ndarray, noise: np.ndarray) -> Jumps:
-    """Up to `counts[b]` jumps in problem b."""
-    rows, k, m = run.rows, run.k, int(counts.max())
-    firsts = k * torch.arange(rows.problems, device=rows.device)[:, None]
-    errors = rows.team.agree(partition.clusters.errors())
-    split = principal_splits if run.settings.principal else random_splits
-
-    def shaken(values: Tensor) -> Tensor:
-        if not run.settings.principal:
-            return values
-        spread = torch.from_numpy(noise[:, None]).to(values)
-        return values * (run.chance.normal(values) * spread).exp()
-
-    width = min(k, X["cand"] * m + 2) if run.settings.principal else m
-    candidates = shaken(errors.view(-1, k)).topk(width).indices + firsts
-    splits = split(partition, run, candidates.flatten(), errors)
-    merits = errors[candidates] if X["byerr"] else splits.merit.view(-1, width)
-    merit, picks = rows.team.agree(shaken(merits)).topk(m)
-    targets = candidates.gather(1, picks)
-    offsets = splits.offsets.view(-1, width, 2, rows.d).take_along_dim(picks[..., None, None], 1)
-
+def choose(best: Partition, run: Run, counts: np.ndarray, misses: np.ndarray) -> Jumps:
+    """Up to `counts[b]` jumps in problem b, whose last `misses[b]` rounds have failed."""
+    rows, m = run.rows, int(counts.max())
+    blur = torch.from_numpy((BLUR + BLUR_PER_MISS * misses.clip(max=MAX_MISSES))[:, None])
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
-    utilities = rows.team.agree(shaken(partition.utilities().view(-1, k))).flatten()
+    errors = rows.team.agree(best.clusters.errors())
+    targets, offsets = _largest_errors(best, run, errors, m, blur)
+    utilities = _blurred(best.utilities(errors), run, blur)
     utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
-    if m > 1:
-        utilities = _protect_neighbors(partition, run, utilities)
-    utility, sources = utilities.view(-1, k).topk(m, largest=False)
-    worth = merit > X["alpha"] * utility
-    worth[:, 0] = True
-    live = (wanted & worth & utility.isfinite()).flatten().nonzero()[:, 0]
-    sources, targets = (sources + firsts).flatten()[live], targets.flatten()[live]
-    places = partition.centers[targets] + offsets.flatten(0, 1)[live].transpose(0, 1)
-    run.budget.charge(2 * step_work(rows, k, 0))
+    utility, sources = _top(_protect_neighbors(best, utilities) if m > 1 else utilities, run, -m)
+    made = (wanted & utility.isfinite()).flatten().nonzero()[:, 0]
+    sources, targets = sources.flatten()[made], targets.flatten()[made]
+    places = best.centers[targets] + offsets.flatten(0, 1)[made].transpose(0, 1)
     return Jumps(sources, targets, rows.team.agree(places.flatten(0, 1)))
-
-
-def _protect_neighbors(partition: Partition, run: Run, utilities: Tensor) -> Tensor:
-    """Two close centers both look useless. Keep the neighbor of each center that is less useful."""
-    near, count = partition.near, len(utilities)
-    # The neighbor is the runner-up of the row that is nearest to having it as its center.
-    keys = (near.second.float().view(torch.int32).long() << 32) | near.runners
-    nobody = torch.iinfo(torch.int64).max
-    least = keys.new_full((count,), nobody).scatter_reduce_(0, near.labels, keys, "amin")
-    neighbors = (run.rows.team.min(least) & 0xFFFFFFFF).clamp_(max=count)
-    ranks = utilities.argsort(stable=True).argsort()
-    rivals = ranks.new_full((count + 1,), count).scatter_reduce_(0, neighbors, ranks, "amin")
-    return utilities.masked_fill(rivals[:-1] < ranks, torch.inf)
 
 
 def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
     """A copy of the partition with the jumps made, and their clusters' rows given out anew."""
-    trial = best.copy()
-    clusters, near = trial.clusters, trial.near
-    moved = torch.cat([jumps.sources, jumps.targets])
-    clusters.centers = clusters.centers.index_copy(0, moved, jumps.places)
-    clusters.anchors = clusters.anchors.index_copy(0, moved, jumps.places)
-    clusters.local.index_fill_(0, moved, 0)
-    lost = torch.zeros_like(trial.shift, dtype=torch.bool).index_fill_(0, moved, True)
-    index = lost.index_select(0, near.labels).nonzero()[:, 0]
-    found = run.finder.nearest(index, clusters.centers)
-    clusters.add(index, found.labels[None])
-    trial.drift.masked_fill_(lost.index_select(0, near.runners), torch.inf).index_fill_(0, index, 0)
-    near.put(index, found)
-    before = trial.shift
-    trial.recenter()
-    trial.shift = (trial.shift + before).masked_fill(lost, torch.inf if not run.settings.lazy else 0) + trial.shift * lost
-    run.budget.charge(step_work(run.rows, run.k, run.rows.team.counts(len(index))[0]))
+    trial, moved = best.copy(), torch.cat([jumps.sources, jumps.targets])
+    trial.clusters.restart(moved, jumps.places)
+    if trial.shortlists:
+        trial.shortlists.introduce(jumps.sources, jumps.targets, run.k)
+    emptied = moved.new_zeros(len(trial.centers), dtype=torch.bool).index_fill_(0, moved, True)
+    index = emptied.index_select(0, trial.near.labels).nonzero()[:, 0]
+    near = (trial.shortlists or run.finder).nearest(index, trial.centers)
+    trial.remember(index, near)
+    trial.clusters.add(index, near.labels[None])
+    trial.clusters.recenter()
+    (count,) = run.rows.team.counts(len(index))
+    run.charge(count, count, listed=trial.shortlists is not None)
     return trial
+
+
+def _largest_errors(
+    best: Partition, run: Run, errors: Tensor, m: int, blur: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each problem's m targets, (B, m), and the offsets of their new centers, (B, m, 2, d)."""
+    if not run.settings.principal:
+        _, targets = _top(errors, run, m)
+        return targets, random_splits(best, run, targets.flatten(), errors).unflatten(0, targets.shape)
+    width = min(run.k, int(run.settings.candidates * m) + SPARE_CANDIDATES)
+    _, candidates = _top(_blurred(errors, run, blur), run, width)
+    offsets, gains = principal_splits(best, run, candidates.flatten(), errors)
+    _, picks = _top(_blurred(gains, run, blur), run, m)
+    return candidates.flatten()[picks], offsets[picks]
+
+
+def _protect_neighbors(best: Partition, utilities: Tensor) -> Tensor:
+    """Two close centers both look useless. Keep the neighbor of each center that is less useful."""
+    near, team, count = best.near, best.rows.team, len(utilities)
+
+    def least_by(labels: Tensor, values: Tensor) -> Tensor:
+        return values.new_full((count + 1,), torch.inf).scatter_reduce_(0, labels, values, "amin")
+
+    # A center's neighbor is the runner-up that comes nearest to any of its rows.
+    closest = team.min(least_by(near.labels, near.second)).index_select(0, near.labels)
+    runners = near.runners.float().masked_fill_(near.second > closest, torch.inf)
+    neighbors = team.min(least_by(near.labels, runners))[:-1].clamp_(max=count).long()
+    ranks = utilities.argsort(stable=True).argsort().float()
+    return utilities.masked_fill(least_by(neighbors, ranks)[:-1] < ranks, torch.inf)
+
+
+def _top(values: Tensor, run: Run, m: int) -> tuple[Tensor, Tensor]:
+    """The m largest values of each problem, or the -m least, and their flat index. (B, |m|)."""
+    table = values.view(run.rows.problems, -1)
+    found, columns = table.topk(abs(m), largest=m > 0)
+    firsts = torch.arange(0, len(values), table.shape[1], device=values.device)
+    return found, run.rows.team.agree(columns + firsts[:, None])
+
+
+def _blurred(values: Tensor, run: Run, blur: Tensor) -> Tensor:
+    if not run.settings.principal:
+        return values
+    noise = run.chance.normal(values.view(run.rows.problems, -1))
+    return values * noise.mul_(blur.to(noise)).exp_().flatten()

@@ -40,8 +40,8 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
         weights = rows.weights.index_select(0, index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view_as(block).sum(1)
-        tallies[0].index_add_(0, found, torch.ones_like(found))
-        tallies[1].index_add_(0, found, (weights > 0).long())
+        for tally, counted in zip(tallies, (found, found[weights > 0]), strict=True):
+            tally += counted.bincount(minlength=len(centers))
         labels.index_copy_(0, index, found % k)
     counts, weighty = rows.team.sum(tallies).view(2, rows.problems, k)
     labels = labels.view(rows.problems, rows.n)

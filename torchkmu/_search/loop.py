@@ -35,11 +35,11 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
     rounding = 4 * torch.finfo(run.rows.dtype).eps
     counts = np.full(len(sse), max(1, int(settings.bulk * run.k)))
     failures = np.zeros_like(counts)
-    stop = None
+    stop, misses = "max_time" if run.budget.clock.left <= 0 else None, failures
     while (active := (failures <= settings.retries) & (sse > 0)).any() and not stop:
-        jumps = choose(best, run, counts * active, np.full(len(sse), X["noise"]))
+        jumps = choose(best, run, counts * active, misses)
         trial = jump(best, run, jumps)
-        steps, _ = settle(trial, run, settings.steps)
+        steps = settle(trial, run, settings.steps)
         trial_sse = trial.sse()
         run.calibrate(trial.centers, trial_sse)
         better = active & (trial_sse < sse * (1 - rounding))
@@ -48,7 +48,8 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
         record = Trial(best.centers, jumps, trial_sse, better, steps)
         best, sse = trial.where(better, best), np.where(better, trial_sse, sse)  # or the rewind
         failures = np.where(better, 0, failures + (counts == 1))
-        counts = np.where(better, np.minimum(np.ceil(counts * X["grow"]).astype(int), max(1, int(settings.bulk * run.k))), (counts + 1) // 2)
+        counts = np.where(better, np.minimum(np.ceil(counts * X.get("grow", 1)).astype(int), max(1, int(settings.bulk * run.k))), (counts + 1) // 2)
+        misses = np.where(better, 0, misses + 1)
         if listen(record, best, sse):
             stop = "callback"
         elif run.budget.spent(settings.polish):

@@ -1,7 +1,6 @@
 """The state of the search: which rows are in which cluster."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,12 +8,13 @@ from torch import Tensor
 
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.shortlists import Shortlists
 from torchkmu._compute.sums import sum_by_label
-from torchkmu._search.clusters import SPREAD, Clusters
+from torchkmu._search.clusters import Clusters
 
-# Once the spread about the anchors is this many times the error, the sums have lost enough digits
-# to be worth taking afresh.
-MAX_CANCELLATION = 16
+# Once the sums have held this many times the SSE, they have lost enough digits to be taken afresh.
+# That moves the centers by their rounding, so it can take a few goes to reach an SSE of zero.
+MAX_CANCELLATION, MAX_RECOUNTS = 16, 3
 
 
 @dataclass
@@ -23,25 +23,24 @@ class Partition:
 
     Attributes:
         near: What the last search of each row found. `near.labels` is the partition.
-        drift: How far each row's two centers have moved since that search.
-        shift: (B * k,). How far each center has moved since the last Lloyd step.
-        spread: (B,). The most that the sums have held since they were taken afresh.
+        drift: How far each row's two centers had moved since that search, as of `seen`.
+        seen: The centers at the last Lloyd step.
+        held: (B,). The most spread that the sums have held since they were taken afresh.
     """
 
     clusters: Clusters
     near: Nearest
     drift: Tensor
-    shift: Tensor
-    spread: np.ndarray
+    seen: Tensor
+    held: np.ndarray
+    shortlists: Shortlists | None = None
 
     @staticmethod
     def of(rows: Rows, centers: Tensor, near: Nearest) -> "Partition":
         """The partition that `near` describes, with the centers moved to its means."""
         clusters = Clusters.of(rows, centers, near.labels)
-        drift, spread = torch.zeros_like(near.first), np.zeros(rows.problems)
-        partition = Partition(clusters, near, drift, centers[:, 0], spread)
-        partition.recenter()
-        return partition
+        drift = torch.zeros_like(near.first)
+        return Partition(clusters, near, drift, centers, np.zeros(rows.problems))
 
     @property
     def rows(self) -> Rows:
@@ -52,33 +51,41 @@ class Partition:
         return self.clusters.centers
 
     def copy(self) -> "Partition":
-        near = Nearest(*(t.clone() for t in self.near))
-        return Partition(self.clusters.copy(), near, self.drift.clone(), self.shift, self.spread)
+        return replace(
+            self,
+            clusters=self.clusters.copy(),
+            near=Nearest(*(t.clone() for t in self.near)),
+            drift=self.drift.clone(),
+            shortlists=self.shortlists and self.shortlists.copy(),
+        )
 
-    def recenter(self) -> None:
-        before = self.centers
-        self.clusters.recenter()
-        self.shift = torch.linalg.vector_norm(self.centers - before, dim=1)
+    def remember(self, index: Tensor, near: Nearest) -> None:
+        """Keep what a search of some rows found."""
+        if index is self.rows.index:
+            self.near = near
+        else:
+            self.near.put(index, near)
+            self.drift.index_fill_(0, index, 0)
 
     def sse(self) -> np.ndarray:
         """The SSE of each problem. Shape (B,)."""
-        for _ in range(3):
-            both = torch.stack([self.clusters.errors(), self.clusters.moments[:, SPREAD]])
+        for _ in range(MAX_RECOUNTS):
+            both = torch.stack([self.clusters.errors(), self.clusters.spread])
             totals = self.rows.team.agree(both.view(2, self.rows.problems, -1).sum(2))
             sse, spread = totals.cpu().double().numpy()
-            self.spread = np.maximum(self.spread, spread)
-            if (self.spread <= MAX_CANCELLATION * sse).all():
+            self.held = np.maximum(self.held, spread)
+            if (self.held <= MAX_CANCELLATION * sse).all():
                 break
-            self.spread = np.zeros_like(sse)
             self.clusters = Clusters.of(self.rows, self.centers, self.near.labels)
-            self.clusters.recenter()
+            self.held = np.zeros_like(sse)
         return sse
 
-    def utilities(self) -> Tensor:
+    def utilities(self, errors: Tensor) -> Tensor:
         """The rise in SSE if each center were removed. Shape (B * k,)."""
         rows, near = self.rows, self.near
-        rises = (rows.weights * (near.second - near.first)).to(rows.hardware.wide)
-        return rows.team.sum(sum_by_label(near.labels, rises, len(self.centers), rows.hardware))
+        without = (rows.weights * near.second).to(errors.dtype)
+        without = sum_by_label(near.labels, without, len(errors), rows.hardware)
+        return rows.team.sum(without).sub_(errors).clamp_(min=0)
 
     def where(self, keep: np.ndarray, other: "Partition") -> "Partition":
         """This partition in the problems to `keep`, and the other one in the rest."""
@@ -86,15 +93,14 @@ class Partition:
             return self if keep.all() else other
         mask = torch.from_numpy(keep).to(self.rows.device)[:, None]
 
-        def pick(mine: Tensor, theirs: Tensor) -> Any:
+        def pick(mine: Tensor, theirs: Tensor) -> Tensor:
             shape = (len(keep), -1)
             return mine.reshape(shape).where(mask, theirs.reshape(shape)).view(mine.shape)
 
-        tables = [
-            pick(getattr(self.clusters, name), getattr(other.clusters, name))
-            for name in ("centers", "anchors", "local", "moments")
-        ]
-        near = Nearest(*map(pick, self.near, other.near))
-        drift, shift = pick(self.drift, other.drift), pick(self.shift, other.shift)
-        spread = np.where(keep, self.spread, other.spread)
-        return Partition(Clusters(self.rows, *tables), near, drift, shift, spread)
+        return Partition(
+            Clusters(self.rows, *map(pick, self.clusters.tables, other.clusters.tables)),
+            Nearest(*map(pick, self.near, other.near)),
+            pick(self.drift, other.drift),
+            pick(self.seen, other.seen),
+            np.where(keep, self.held, other.held),
+        )

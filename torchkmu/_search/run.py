@@ -8,8 +8,13 @@ from torch import Tensor
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import Budget
+from torchkmu._compute.shortlists import Shortlists
+from torchkmu._search.budget import Budget, step_work
 from torchkmu._search.settings import Settings
+
+# A lazy step aims to search so many rows that this share of them move. In many columns, a center's
+# drift is mostly across the line to a row, so it may count for as little as this.
+HIT_RATE, MIN_CAUTION = 0.04, 0.02
 
 
 @dataclass
@@ -29,6 +34,20 @@ class Run:
     budget: Budget
     caution: float = 1.0
     calibrated_at: np.ndarray | None = None
+
+    def note_step(self, searched: int, moved: int, listed: bool) -> None:
+        """Charge for a step, and search more or fewer rows in the next, by how many moved."""
+        self.charge(searched, 2 * moved, listed)
+        if searched:
+            from torchkmu._search.lloyd import X
+            change = min(max(moved / searched / X["hit"], 0.5), 2) ** 0.5
+            self.caution = min(max(self.caution * change, MIN_CAUTION), 1)
+
+    def charge(self, searched: float, summed: float, listed: bool = False) -> None:
+        """For a search of some rows, and for adding some to a cluster or taking them out."""
+        if listed:
+            searched *= Shortlists.cost(self.rows, self.k)
+        self.budget.charge(step_work(self.rows, self.k, searched, summed))
 
     def calibrate(self, centers: Tensor, sse: np.ndarray) -> None:
         """As clusters get tighter, the finder may need more precision. Check at each halving."""

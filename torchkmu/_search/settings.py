@@ -18,6 +18,8 @@ class Settings:
         bulk: The share of the centers that jump in the first round. At least one does.
         principal: Split a cluster along its principal axis, not in a random direction.
         hartigan: Move rows by Hartigan's rule, not Lloyd's.
+        momentum: Rows look for a center ahead of where it is, by this share of its last move.
+        shortlists: Search a row's few nearest centers, and all of them only now and then.
         lazy: Search only rows that are likely to move, not all that possibly do.
         narrow: Search in fewer bits than float32, where that costs no error.
         first_steps: The most Lloyd steps before the first jump.
@@ -35,6 +37,8 @@ class Settings:
     bulk: float = 0.0
     principal: bool = False
     hartigan: bool = False
+    momentum: float = 0.0
+    shortlists: bool = False
     lazy: bool = False
     narrow: bool = False
     first_steps: int = MAX_STEPS
@@ -44,6 +48,9 @@ class Settings:
     passes: float = math.inf
     allowance: float = 0.0
     polish: float = 0.0
+    polish_steps: int = 0
+    heat: float = 0.0
+    candidates: float = 1
 
 
 def _effort(steps: int, rows_per_center: int, passes: float, allowance: float) -> Settings:
@@ -52,6 +59,11 @@ def _effort(steps: int, rows_per_center: int, passes: float, allowance: float) -
         bulk=1 / 8,
         principal=True,
         hartigan=True,
+        momentum=0.8,
+        shortlists=True,
+        polish_steps=int(4 * passes),
+        heat=1.5,
+        candidates=3,
         lazy=True,
         narrow=True,
         first_steps=0,
@@ -60,7 +72,7 @@ def _effort(steps: int, rows_per_center: int, passes: float, allowance: float) -
         rows_per_center=rows_per_center,
         passes=passes,
         allowance=allowance,
-        polish=0.25,
+        polish=0.4,
     )
 
 

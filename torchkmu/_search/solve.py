@@ -11,6 +11,7 @@ from torch import Tensor
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search.budget import Budget, Clock, search_work, step_work
 from torchkmu._search.labels import Labeling, label, sweep
 from torchkmu._search.lloyd import X, polish, settle
@@ -76,7 +77,7 @@ class Solver:
             return Solution(labeling, _on_host(labeling.sse), ["max_time"] * self.rows.problems)
 
         run = self._run(last)
-        best = self._start(run, centers, exact=init is not None)
+        best = self._start(run, centers)
         initial_sse = best.sse()
         best, stop_reasons = search(best, run, self.watcher.round_ended)
         if "callback" not in stop_reasons:
@@ -119,10 +120,10 @@ class Solver:
         run.budget.work = max(run.budget.work * X["wpass"], X.get("wmin", 0) * search_work(run.rows, self.k))
         return search(self._start(run, centers), run, lambda *_: False)[0].centers
 
-    def _start(self, run: Run, centers: Tensor | None, exact: bool = False) -> Partition:
+    def _start(self, run: Run, centers: Tensor | None) -> Partition:
         """The state before the first jump: from given centers, or the best of `n_init` seedings."""
         if centers is not None:
-            return _assign(run, centers, exact)
+            return _assign(run, centers)
         best = _assign(run, seed(run))
         for _ in range(run.settings.n_init - 1):
             if run.budget.clock.left <= 0:
@@ -155,17 +156,22 @@ class Solver:
                 return labeling
             firsts = self.k * torch.arange(run.rows.problems, device=centers.device)[:, None]
             centers = revive(run, centers, vacant, (labeling.labels + firsts).flatten())
+            centers = sweep(run.finder, centers)
 
 
-def _assign(run: Run, centers: Tensor, exact: bool = False) -> Partition:
+def _assign(run: Run, centers: Tensor) -> Partition:
     """Give all rows to centers, and settle."""
     rows, finder = run.rows, run.finder
     finder.calibrate(centers)
     for _ in range(2):
-        near = (finder.exact if exact else finder.nearest)(rows.index, centers)
+        if run.settings.shortlists and Shortlists.pay(finder, run.k):
+            lists, near = Shortlists.of(finder, centers)
+        else:
+            lists, near = None, finder.nearest(rows.index, centers)
         partition = Partition.of(rows, centers, near)
-        run.budget.charge(step_work(rows, run.k))
-        vacant = partition.clusters.empty.view(rows.problems, -1).cpu().numpy()
+        partition.shortlists = lists
+        run.charge(rows.problems * rows.total, rows.problems * rows.total)
+        vacant = (partition.clusters.count == 0).view(rows.problems, -1).cpu().numpy()
         if not vacant.any():
             break
         centers = revive(run, centers, vacant, near.labels)

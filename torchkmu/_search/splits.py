@@ -1,5 +1,6 @@
 """How to divide a cluster between its center and one that jumps to it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -7,67 +8,73 @@ from torch import Tensor
 
 from torchkmu._compute.rows import square_norm, unit_length
 from torchkmu._compute.sums import add_by_label
-from torchkmu._search.lloyd import X
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 
 # The paper's offset, as a share of the cluster's RMS radius.
 EPSILON = 0.01
+# A principal axis is found from about this many rows of a cluster, in this many power iterations.
+SAMPLE_ROWS, ITERATIONS = 64, 2
 
 
-class Splits(NamedTuple):
-    """For each of m clusters: the offsets (m, 2, d) of two centers from its own, and a merit (m,)."""
-
-    offsets: Tensor
-    merit: Tensor
-
-
-def random_splits(partition: Partition, run: Run, targets: Tensor, errors: Tensor) -> Splits:
-    """The paper's: a small step each way in a random direction. The merit is the error."""
-    direction = unit_length(run.chance.normal(partition.centers[targets]))
-    radius = (errors[targets] / partition.clusters.mass[targets]).sqrt().nan_to_num(0, 0)
+def random_splits(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Tensor:
+    """The paper's offsets: a small step each way in a random direction. Shape (m, 2, d)."""
+    direction = unit_length(run.chance.normal(best.centers[targets]))
+    radius = (errors[targets] / best.clusters.mass[targets]).sqrt().nan_to_num(0, 0)
     offset = direction * (EPSILON * radius.to(direction.dtype))[:, None]
-    return Splits(torch.stack([offset, -offset], 1), errors[targets])
+    return torch.stack([offset, -offset], 1)
 
 
-def principal_splits(partition: Partition, run: Run, targets: Tensor, errors: Tensor) -> Splits:
-    """The means of the two sides of the principal axis. The merit is the error that this saves."""
+def principal_splits(
+    best: Partition, run: Run, targets: Tensor, errors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Offsets to the means of the two sides of the principal axis, and the error that they save.
+
+    Shapes (m, 2, d) and (m,).
+    """
     rows, m = run.rows, len(targets)
-    index, slots, weights = _sample(partition, run, targets, errors)
-    centers = partition.centers[targets]
+    sample, centers = _sample(best, run, targets, errors), best.centers[targets]
+
+    def projected(axes: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        for part, x in rows.tiles(sample.index, 2 * rows.d):
+            owners = sample.owners[part]
+            x -= centers.index_select(0, owners)
+            yield x, axes.index_select(0, owners).mul_(x).sum(1), owners, sample.weights[part]
+
     axes = run.chance.normal(centers)
-    for _ in range(X["iters"]):
+    for _ in range(ITERATIONS):
         pull = torch.zeros_like(axes)
-        for part, x in rows.tiles(index, 2 * rows.d):
-            x -= centers.index_select(0, slots[part])
-            along = torch.linalg.vecdot(x, axes.index_select(0, slots[part]))
-            add_by_label(pull, slots[part], x.mul_((along * weights[part])[:, None]), rows.hardware)
+        for x, along, owners, weights in projected(axes):
+            add_by_label(pull, owners, x.mul_((along * weights)[:, None]), rows.hardware)
         axes = unit_length(rows.team.sum(pull))
     sums, masses = axes.new_zeros(2 * m, rows.d), axes.new_zeros(2 * m)
-    for part, x in rows.tiles(index, 2 * rows.d):
-        x -= centers.index_select(0, slots[part])
-        sides = 2 * slots[part] + (torch.linalg.vecdot(x, axes.index_select(0, slots[part])) > 0)
-        add_by_label(sums, sides, x.mul_(weights[part, None]), rows.hardware)
-        add_by_label(masses, sides, weights[part], rows.hardware)
+    for x, along, owners, weights in projected(axes):
+        sides = 2 * owners + (along > 0)
+        add_by_label(sums, sides, x.mul_(weights[:, None]), rows.hardware)
+        add_by_label(masses, sides, weights, rows.hardware)
     masses = rows.team.sum(masses).view(m, 2).clamp_(min=torch.finfo(rows.dtype).tiny)
     means = rows.team.sum(sums).view(m, 2, -1) / masses[..., None]
-    merit = square_norm(means[:, 0] - means[:, 1]) / masses.reciprocal().sum(1)
-    return Splits(means, merit.to(errors.dtype))
+    run.charge(0, (ITERATIONS + 1) * rows.team.counts(len(sample.index))[0])
+    return means, square_norm(means[:, 0] - means[:, 1]) / masses.reciprocal().sum(1)
 
 
-def _sample(
-    partition: Partition, run: Run, targets: Tensor, errors: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Some rows of each target: their index, their target's place, and weights that stand for all.
+class _Sample(NamedTuple):
+    """Some rows, the place of each one's cluster among the targets, and weights to stand for all."""
 
-    Half are drawn by weight and half by error, so that a few far rows are not missed.
-    """
-    rows, near, mass = run.rows, partition.near, partition.clusters.mass
-    places = torch.full_like(errors, -1, dtype=torch.int64)
+    index: Tensor
+    owners: Tensor
+    weights: Tensor
+
+
+def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> _Sample:
+    """Half are drawn by weight and half by error, so that a few far rows are not missed."""
+    rows, near = run.rows, best.near
+    places = targets.new_full(errors.shape, -1)
     places[targets] = torch.arange(len(targets), device=rows.device)
-    index = (places.index_select(0, near.labels) >= 0).nonzero()[:, 0]
-    labels, weights = near.labels.index_select(0, index), rows.weights.index_select(0, index)
-    shares = weights * (1 / mass[labels] + near.first.index_select(0, index) / errors[labels])
-    odds = (shares * (X["srows"] / 2)).clamp_(max=1).to(rows.dtype)
+    index = (places >= 0).index_select(0, near.labels).nonzero()[:, 0]
+    labels, weights, first = (t.index_select(0, index) for t in (near.labels, rows.weights, near.first))
+    mass, error = (t.index_select(0, labels) for t in (best.clusters.mass, errors))
+    odds = (weights * (1 / mass + first / error) * (SAMPLE_ROWS / 2)).clamp_(max=1).to(rows.dtype)
     kept = (run.chance.uniform(odds) <= odds).nonzero()[:, 0]
-    return index[kept], places[labels[kept]], (weights / odds)[kept]
+    found = (index, places.index_select(0, labels), weights / odds)
+    return _Sample(*(t.index_select(0, kept) for t in found))

@@ -1,0 +1,172 @@
+import io
+import itertools
+import sys
+
+import pytest
+import torch
+from sklearn.cluster import KMeans
+from sklearn.datasets import load_digits
+
+import torchkmu
+from tests import oracle
+from tests.oracle import EFFORTS, check, randn
+from torchkmu._entry import watch
+from torchkmu._search import budget
+
+X = randn(3000, 4)
+
+
+def test_more_effort_gives_less_error_and_all_beat_scikit_learn(device):
+    digits = load_digits().data
+    data = torch.tensor(digits, dtype=torch.float32, device=device)
+    fast, balanced, best = (float(fit(data, 100, seed=0).sse) for fit in EFFORTS.values())
+    assert best < balanced < fast < KMeans(100, random_state=0).fit(digits).inertia_
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_fit_large_enough_for_every_shortcut_is_sound_and_as_good_as_the_plain_one(
+    monkeypatch, device, metric
+):
+    data = randn(26_000, 8) @ randn(8, 96) + 0.3 * randn(26_000, 96, seed=1)
+    check(result := torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0), data)
+    monkeypatch.setenv("TORCHKMU_BACKEND", "plain")
+    plain = torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0)
+    assert result.sse < 1.003 * plain.sse
+
+
+def test_results_are_where_the_input_is(device):
+    result = torchkmu.fit(X.to(device), 5)
+    assert {t.device for t in (result.centers, result.labels, result.counts)} == {device}
+    assert (result.sse.device.type, result.sse.dtype) == ("cpu", torch.float64)
+    assert result.predict(X).device.type == "cpu"
+    assert torchkmu.fit(X, 5, device=device).centers.device.type == "cpu"
+    assert result.to("meta").centers.is_meta
+
+
+def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device):
+    weights = randn(3000).abs()
+    result = torchkmu.fit(X.to(device), 12, weights=weights, seed=0).to("cpu")
+    members = torch.nn.functional.one_hot(result.labels).T * weights
+    assert torch.allclose(result.centers, members @ X / members.sum(1, keepdim=True), atol=1e-5)
+
+
+def test_predict_takes_any_batch_of_rows():
+    result = torchkmu.fit(X, 5, seed=0)
+    assert torch.equal(result.predict(X.view(3, 1000, 4)), result.labels.view(3, 1000))
+
+
+def test_the_seed_may_be_a_generator_or_come_from_torch():
+    with torch.random.fork_rng():
+        torch.manual_seed(3)
+        drawn, following = torchkmu.fit(X, 5), torchkmu.fit(X, 5)
+    given = torchkmu.fit(X, 5, seed=torch.Generator().manual_seed(3))
+    assert drawn.seed == given.seed != following.seed
+    assert torchkmu.fit(X, 5, seed=-1).seed == -1
+
+
+def test_the_callback_hears_of_each_round_with_the_best_so_far():
+    heard = []
+    result = torchkmu.fit(X, 40, seed=0, callback=heard.append)
+    assert [p.round for p in heard] == list(range(1, len(result.history) + 1))
+    assert all(a.sse >= b.sse and a.elapsed <= b.elapsed for a, b in itertools.pairwise(heard))
+    assert all(oracle.sse(X, p.centers) <= p.sse * (1 + 1e-6) for p in heard)
+
+
+def test_the_callback_can_stop_the_fit_but_not_spoil_it():
+    def vandal(progress):
+        progress.centers.zero_()
+        return progress.round == 2
+
+    check(result := torchkmu.fit(X, 40, seed=0, callback=vandal), X)
+    assert (result.stop_reason, len(result.history)) == ("callback", 2)
+    assert result.sse <= result.history[0].sse
+
+
+def test_the_callback_runs_with_the_callers_autograd_and_autocast():
+    seen = []
+
+    def look(progress):
+        seen.append((torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")))
+
+    with torch.autocast("cpu"):
+        torchkmu.fit(X, 5, callback=look)
+    assert set(seen) == {(True, True)}
+    with torch.no_grad():
+        torchkmu.fit(X, 5, callback=look)
+    assert seen[-1] == (False, False)
+
+
+def test_a_fit_goes_on_after_a_crash_from_the_centers_that_the_callback_saved(tmp_path):
+    def save_then_crash(progress):
+        torch.save(progress.centers, tmp_path / "centers.pt")
+        if progress.round == 3:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        torchkmu.fit(X, 80, seed=0, callback=save_then_crash)
+    saved = torch.load(tmp_path / "centers.pt", weights_only=True)
+    resumed = torchkmu.fit(X, 80, init=saved, seed=1)
+    assert resumed.sse < resumed.initial_sse <= oracle.sse(X, saved)
+    assert resumed.sse < 1.01 * torchkmu.fit(X, 80, seed=0).sse
+
+
+@pytest.mark.parametrize("init", ["k-means++", "greedy-k-means++"])
+@pytest.mark.parametrize("n", [3000, 70_000])
+def test_with_no_time_at_all_the_result_is_still_sound(n, init):
+    data = randn(n, 4)
+    check(result := torchkmu.fit(data, 40, max_time=0, init=init, n_init=5, seed=0), data)
+    assert (result.stop_reason, result.history) == ("max_time", ())
+    assert result.counts.min() > 0
+
+
+def test_a_fit_ends_near_its_deadline_on_a_clock_that_counts_its_work(monkeypatch):
+    data, now, charge = randn(60_000, 16), [0.0], budget.Clock.charge
+
+    def tick(clock, work):
+        now[0] += work / 1e10
+        charge(clock, work)
+
+    monkeypatch.setattr(budget.Clock, "charge", tick)
+    monkeypatch.setattr(budget.time, "perf_counter", lambda: now[0])
+    sses = []
+    for deadline in (0.5, 1, 2):
+        now[0] = 0.0
+        check(result := torchkmu.fit(data, 128, effort="best", max_time=deadline, seed=0), data)
+        assert 0.5 * deadline < now[0] < deadline
+        sses.append(result.sse)
+    assert sses == sorted(sses, reverse=True)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("progress", "stream", "delay", "shown"),
+    [
+        (True, io.StringIO, 99, True),
+        (None, Terminal, 0, True),
+        (None, Terminal, 99, False),
+        (None, io.StringIO, 0, False),
+        (False, Terminal, 0, False),
+    ],
+)
+def test_the_bar_is_shown_when_asked_or_at_a_terminal(monkeypatch, progress, stream, delay, shown):
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(watch, "BAR_DELAY", delay)
+    torchkmu.fit(X, 20, progress=progress)
+    assert ("SSE" in sys.stderr.getvalue()) == bool(sys.stderr.getvalue()) == shown
+
+
+def test_each_problem_of_a_batch_has_a_search_of_its_own(device):
+    batch = randn(6, 600, 3) * torch.logspace(-3, 3, 6)[:, None, None] + 50 * randn(6, 1, 1)
+    weights = randn(6, 600) > -1
+    check(result := torchkmu.fit(batch.to(device), 24, weights=weights, seed=0), batch, weights)
+    assert result.centers.shape == (6, 24, 3)
+    assert result.sse.shape == result.initial_sse.shape == (6,)
+    assert len({tuple(r.accepted for r in history) for history in result.history}) > 1
+    assert result.stop_reason == ("retries",) * 6
+    alone = [torchkmu.fit(x, 24, weights=w, seed=0).sse for x, w in zip(batch, weights, strict=True)]
+    assert float((result.sse / torch.stack(alone)).mean()) == pytest.approx(1, abs=0.01)
+    assert torch.equal(result.predict(batch), result.labels.cpu())

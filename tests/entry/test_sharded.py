@@ -1,0 +1,175 @@
+"""Real processes on loopback. One group runs every case, since starting it is the slow part."""
+
+import os
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+
+import torchkmu
+from tests import oracle
+from tests.oracle import randn
+
+RANKS = 3
+X = randn(24_000, 6) * torch.linspace(0.3, 2, 6)
+SORTED = X[X[:, -1].argsort()]
+WIDE = randn(26_000, 8) @ randn(8, 96)
+FEW = torch.eye(3).repeat(5, 1)
+WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
+WEIGHTS = randn(24_000, seed=1).abs() * (torch.arange(24_000) >= 8000)
+
+# Rows, where they are cut, k, and options.
+FITS = {
+    "even": (X, [8000, 16_000], 64, {}),
+    "sorted and uneven": (SORTED, [10, 20_000], 64, {}),
+    "one empty": (X, [0, 5000], 64, {}),
+    "all smaller than k": (X[:90], [30, 60], 64, {"init": "greedy-k-means++", "n_init": 2}),
+    "wide": (WIDE, [0, 16_000], 512, {"effort": "fast"}),
+    "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
+    "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
+    "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
+    "given centers": (X, [100, 200], 64, {"init": 100 + X[:64]}),
+    "few distinct": (FEW, [1, 14], 5, {}),
+    "wild on one rank": (WILD, [100, 200], 8, {}),
+    "streamed": (randn(300_000, 2), [10, 200_000], 32, {"memory_limit": 10 << 20}),
+}
+
+
+def fit_shard(rank, rows, cuts, k, options):
+    if "weights" in options:
+        options = options | {"weights": options["weights"].tensor_split(cuts)[rank]}
+    shard = rows.tensor_split(cuts, -2)[rank]
+    return torchkmu.fit(shard, k, group=dist.group.WORLD, **{"seed": rank} | options)
+
+
+def on_rank_one(rank, rows=X, k=64, **options):
+    """Only rank 1 gets these arguments."""
+    return fit_shard(rank, *((rows, [8000, 16_000], k, options) if rank == 1 else FITS["even"]))
+
+
+def traffic(rank, n):
+    """The largest message of a fit, and how many it sends."""
+    sizes, all_reduce = [], dist.all_reduce
+    dist.all_reduce = lambda t, *rest: sizes.append(t.nbytes) or all_reduce(t, *rest)
+    fit_shard(rank, randn(n, 6), [n // 3, n // 2], 64, {"callback": lambda p: p.round == 2})
+    dist.all_reduce = all_reduce
+    return max(sizes), sum(sizes)
+
+
+def alone(rank):
+    return torchkmu.fit(X[:500], 8, seed=0) if rank == 0 else None
+
+
+def die(rank):
+    return on_rank_one(rank, callback=lambda _: os._exit(0))
+
+
+CASES = {name: lambda rank, case=case: fit_shard(rank, *case) for name, case in FITS.items()} | {
+    "nan": lambda rank: on_rank_one(rank, X.index_fill(0, torch.tensor(8003), torch.nan)),
+    "bad option": lambda rank: on_rank_one(rank, effort="max"),
+    "other k": lambda rank: on_rank_one(rank, k=63),
+    "other d": lambda rank: on_rank_one(rank, X[:, :5]),
+    "too few rows": lambda rank: fit_shard(rank, X[:9], [3, 6], 10, {}),
+    "float64 on one": lambda rank: on_rank_one(rank, X.double()),
+    "weights on one": lambda rank: on_rank_one(rank, weights=torch.full((24_000,), 2.0)),
+    "deadline": lambda rank: on_rank_one(rank, max_time=0),
+    "stop": lambda rank: on_rank_one(rank, callback=lambda p: p.round == 2),
+    "failing callback": lambda rank: on_rank_one(rank, callback=lambda p: 1 / 0),
+    "alone": alone,
+    "traffic": lambda rank: [traffic(rank, n) for n in (3000, 12_000)],
+    "death": die,
+}
+
+
+def work(rank, folder):
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
+    store = dist.FileStore(str(folder / "store"), RANKS)
+    timeout = timedelta(seconds=90)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=RANKS, timeout=timeout)
+    for name, case in CASES.items():
+        try:
+            outcome = case(rank)
+        except Exception as error:
+            outcome = f"{type(error).__name__}: {error}"
+        torch.save(outcome, folder / f"{name}-{rank}.pt")
+    os._exit(0)  # the group is broken, and cannot be shut down
+
+
+@pytest.fixture(scope="module")
+def outcomes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sharded")
+    mp.spawn(work, (folder,), RANKS)
+    return lambda name: [torch.load(f, weights_only=False) for f in sorted(folder.glob(f"{name}-*"))]
+
+
+def joined(results):
+    """One result for all rows, once the ranks are seen to agree."""
+    assert all(isinstance(result, torchkmu.Result) for result in results), results
+    first = results[0]
+    for other in results[1:]:
+        for field in ("centers", "counts", "sse", "initial_sse"):
+            assert torch.equal(getattr(first, field), getattr(other, field))
+        for field in ("history", "stop_reason", "seed"):
+            assert getattr(first, field) == getattr(other, field)
+    return torchkmu.Result(**vars(first) | {"labels": torch.cat([r.labels for r in results], -1)})
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.filterwarnings("ignore:X has only 3 distinct")
+def test_all_ranks_agree_on_a_result_as_good_as_one_process_gives(outcomes, name):
+    rows, _, k, options = FITS[name]
+    oracle.check(result := joined(outcomes(name)), rows, options.get("weights"))
+    luck = 1.005 if rows.shape[-2] > 1000 else 1.03
+    assert result.sse.sum() <= luck * torchkmu.fit(rows, k, seed=0, **options).sse.sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("nan", "X has NaN in row 3"),
+        ("bad option", "effort='max' is unknown"),
+        ("other k", "differ in k: [64, 63, 64]"),
+        ("other d", "differ in d"),
+        ("too few rows", "k=10 needs at least 10 rows, but X has 9"),
+    ],
+)
+def test_bad_input_on_one_rank_is_an_error_on_all(outcomes, name, message):
+    assert [message in outcome for outcome in outcomes(name)] == [True] * RANKS
+
+
+def test_ranks_may_differ_in_dtype_and_in_having_weights(outcomes):
+    assert joined(outcomes("float64 on one")).centers.dtype == torch.float64
+    weights = 1.0 + (torch.arange(24_000) // 8000 == 1)
+    oracle.check(joined(outcomes("weights on one")), X, weights)
+
+
+@pytest.mark.parametrize(("name", "reason"), [("deadline", "max_time"), ("stop", "callback")])
+def test_one_rank_can_end_the_fit_for_all(outcomes, name, reason):
+    oracle.check(result := joined(outcomes(name)), X)
+    assert result.stop_reason == reason
+
+
+def test_a_callback_that_fails_on_one_rank_is_an_error_on_all(outcomes):
+    kinds = [outcome.split(":")[0] for outcome in outcomes("failing callback")]
+    assert kinds == ["RuntimeError", "ZeroDivisionError", "RuntimeError"]
+
+
+def test_without_a_group_one_rank_can_fit_while_the_others_go_on(outcomes):
+    assert torch.equal(outcomes("alone")[0].centers, torchkmu.fit(X[:500], 8, seed=0).centers)
+
+
+def test_traffic_does_not_grow_with_the_rows(outcomes):
+    (largest, total), (largest_after, total_after) = outcomes("traffic")[0]
+    assert largest_after <= largest
+    assert total_after < 1.3 * total
+
+
+def test_a_rank_that_dies_gives_the_others_an_error(outcomes):
+    errors = outcomes("death")
+    assert [error.split(":")[0] for error in errors] == ["RuntimeError"] * (RANKS - 1)
+    assert not any("Timed out" in error for error in errors)

@@ -1,0 +1,23 @@
+"""The search layer's objects, made by hand."""
+
+import math
+import time
+
+from torchkmu._compute.draw import Chance
+from torchkmu._compute.finder import Finder
+from torchkmu._search.budget import Budget, Clock
+from torchkmu._search.partition import Partition
+from torchkmu._search.run import Run
+
+
+def run_on(rows, k, settings, seed=0):
+    budget = Budget(math.inf, Clock(rows, k, time.perf_counter(), None), lambda share: None)
+    finder = Finder(rows, k, narrow=settings.narrow)
+    return Run(rows, k, settings, finder, Chance(seed, rows), budget)
+
+
+def start(run, centers=None):
+    """From the first k rows, unless centers are given."""
+    rows = run.rows
+    centers = rows.read(rows.span(0, run.k)).flatten(0, 1) if centers is None else centers
+    return Partition.of(rows, centers, run.finder.nearest(rows.index, centers))

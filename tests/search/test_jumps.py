@@ -1,0 +1,49 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.oracle import randn, rows_of
+from tests.search.runs import run_on, start
+from torchkmu._search.jumps import choose
+from torchkmu._search.lloyd import settle
+from torchkmu._search.settings import Settings
+
+
+def jumps_from(X, centers, settings, count=1):
+    run = run_on(rows_of(X), len(centers), settings)
+    settle(partition := start(run, torch.tensor(centers)), run, 100)
+    return choose(partition, run, np.array([count]), np.array([0]))
+
+
+def column(*values):
+    return torch.tensor(values, dtype=torch.float32)[:, None]
+
+
+def test_the_least_useful_center_jumps_to_the_largest_error():
+    X = column(0, 0, 1, 20, 20, 40, 50)
+    jumps = jumps_from(X, [[0.0], [1], [20], [45]], Settings())
+    assert (jumps.sources.tolist(), jumps.targets.tolist()) == ([1], [3])
+    assert sorted(jumps.places.flatten().tolist()) == pytest.approx([45 - 0.05, 45 + 0.05])
+
+
+def test_a_center_that_is_both_gives_way_to_the_next_least_useful():
+    X = column(-1, 1, *[3] * 5, *[30] * 5)
+    jumps = jumps_from(X, [[0.0], [3], [30]], Settings())
+    assert (jumps.sources.tolist(), jumps.targets.tolist()) == ([1], [0])
+
+
+def test_of_two_close_centers_only_one_leaves():
+    X = column(0, 1, 1, 20, 24, 24, 100, 110, 200, 210)
+    jumps = jumps_from(X, [[0.0], [1], [20], [24], [105], [205]], Settings(), count=2)
+    assert jumps.sources.tolist() == [0, 2]
+    assert sorted(jumps.targets.tolist()) == [4, 5]
+
+
+def test_a_principal_split_finds_the_two_halves_of_a_cluster():
+    halves = torch.tensor([[10.0] + [0] * 7, [-10] + [0] * 7]).repeat(500, 1) + randn(1000, 8)
+    X = torch.cat([halves, 100 + 0.01 * randn(40, 8)])
+    centers = [[0.0] * 8, [100.01] * 8, [99.99] * 8]
+    jumps = jumps_from(X, centers, replace(Settings(), principal=True))
+    assert sorted(jumps.places[:, 0].tolist()) == pytest.approx([-10, 10], abs=0.7)

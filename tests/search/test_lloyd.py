@@ -1,0 +1,88 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from sklearn.cluster import KMeans
+
+import torchkmu
+from tests.oracle import randn, rows_of
+from tests.search.runs import run_on, start
+from torchkmu._compute import shortlists
+from torchkmu._compute.shortlists import Shortlists
+from torchkmu._search import stale
+from torchkmu._search.lloyd import settle
+from torchkmu._search.settings import Settings
+
+
+@pytest.mark.parametrize("backend", ["plain", "auto"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_lloyd_ends_where_scikit_learns_does(monkeypatch, backend, weighted):
+    monkeypatch.setenv("TORCHKMU_BACKEND", backend)
+    X = randn(4000, 5, dtype=torch.float64)
+    weights = randn(4000, seed=1).abs().double().numpy() if weighted else None
+    theirs = KMeans(60, init=X[:60].numpy(), tol=0).fit(X.numpy(), sample_weight=weights)
+    ours = torchkmu.kmeans(X, 60, init=X[:60], weights=weights)
+    assert ours.labels.tolist() == theirs.labels_.tolist()
+    assert torch.allclose(ours.centers, torch.from_numpy(theirs.cluster_centers_))
+    assert float(ours.sse) == pytest.approx(theirs.inertia_)
+
+
+def test_searching_only_near_moved_centers_changes_nothing(monkeypatch):
+    X, results = randn(2, 800, 2, dtype=torch.float64), []
+    for least in (0, float("inf")):
+        monkeypatch.setattr(stale, "MIN_WORK", least)
+        results.append(torchkmu.kmeans_u_star(X, 60, n_init=1, seed=0))
+    assert torch.equal(results[0].labels, results[1].labels)
+    assert max(map(len, results[0].history)) > 5
+
+
+def test_hartigans_rule_makes_the_move_that_lloyd_misses():
+    """2 is nearer to the mean of 0 and 2 than to 3.2, yet the SSE falls from 2 to 0.72."""
+    X, centers = torch.tensor([[0.0], [2], [3.2]]), torch.tensor([[1.0], [3.2]])
+    for hartigan, sse in ((False, 2), (True, 0.72)):
+        run = run_on(rows_of(X), 2, Settings(hartigan=hartigan))
+        partition = start(run, centers)
+        for _ in range(5):
+            settle(partition, run, 1)
+        assert partition.sse()[0] == pytest.approx(sse)
+
+
+@pytest.mark.parametrize("addition", [{"lazy": True}, {"momentum": 0.8}])
+def test_shortcuts_end_as_low_as_plain_steps(addition):
+    rows, ends = rows_of(randn(20_000, 4)), []
+    for settings in (Settings(), replace(Settings(), **addition)):
+        partition = start(run := run_on(rows, 100, settings))
+        settle(partition, run, 40)
+        ends.append(partition.sse()[0])
+    assert ends[1] < 1.002 * ends[0]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("d", [5, 70])
+def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
+    X, centers = randn(3000, d, dtype=dtype), randn(300, d, seed=1, dtype=dtype)
+    run = run_on(rows_of(X), 300, Settings())
+    lists, _ = Shortlists.of(run.finder, centers)
+    moved, scale = centers + 0.004 * randn(300, d, seed=2), 1 - 0.001 * randn(300).abs().to(dtype)
+    index = run.rows.index[::2]
+    near, true = (finder.nearest(index, moved, scale) for finder in (lists, run.finder))
+    assert (near.labels == true.labels).float().mean() > 0.995
+    assert torch.allclose(near.second, true.second, rtol=1e-3)
+
+
+def test_shortlists_take_in_a_center_that_has_jumped():
+    X, centers = randn(3000, 3), randn(300, 3, seed=1)
+    lists, before = Shortlists.of(run_on(rows_of(X), 300, Settings()).finder, centers)
+    host = int(before.labels.mode().values)
+    centers[host - 1] = centers[host] + 0.01
+    lists.introduce(torch.tensor([host - 1]), torch.tensor([host]), 300)
+    near = lists.nearest((before.labels == host).nonzero()[:, 0], centers)
+    assert (near.labels + near.runners == 2 * host - 1).all()
+
+
+def test_without_the_private_product_wide_rows_get_no_shortlists(monkeypatch):
+    finder = run_on(rows_of(randn(20_000, 128)), 1024, Settings()).finder
+    assert Shortlists.pay(finder, 1024)
+    monkeypatch.setattr(shortlists, "_sampled_product", lambda *_: torch.ops.aten.no_such_thing())
+    monkeypatch.setattr(shortlists, "_has_sampled_product", shortlists._has_sampled_product.__wrapped__)
+    assert not Shortlists.pay(finder, 1024)

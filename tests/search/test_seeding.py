@@ -1,0 +1,46 @@
+from collections import Counter
+from itertools import permutations
+
+import pytest
+import torch
+
+from tests import oracle
+from tests.oracle import randn, rows_of
+from tests.search.runs import run_on
+from torchkmu._search.seeding import seed
+from torchkmu._search.settings import Settings
+
+POINTS, WEIGHTS = [0.0, 1.0, 3.0, 4.0, 9.0], [1.0, 2.0, 1.0, 0.5, 0.0]
+
+
+def probability(order, power):
+    """Of drawing these points one at a time, by weight times distance to this power."""
+    chance = 1.0
+    for i, point in enumerate(order):
+        odds = [
+            w * min((abs(x - c) ** power * (x != c) for c in order[:i]), default=1)
+            for x, w in zip(POINTS, WEIGHTS, strict=True)
+        ]
+        chance *= odds[POINTS.index(point)] / sum(odds)
+    return chance
+
+
+@pytest.mark.parametrize(("seeding", "power"), [("k-means++", 2), ("random", 0)])
+def test_seeding_in_blocks_is_the_same_as_one_draw_at_a_time(seeding, power):
+    trials = 20_000
+    X, weights = (torch.tensor(values).repeat(trials, 1) for values in (POINTS, WEIGHTS))
+    centers = seed(run_on(rows_of(X[..., None], weights), 3, Settings(seeding=seeding)))
+    seen = Counter(map(tuple, centers.view(trials, 3).tolist()))
+    orders = list(permutations(POINTS[:4], 3))
+    assert seen.keys() <= set(orders)
+    wanted = [probability(order, power) for order in orders]
+    assert [seen[order] / trials for order in orders] == pytest.approx(wanted, abs=0.008)
+
+
+def test_greedy_seeding_starts_lower_than_plain_and_plain_than_random(device):
+    X = oracle.blobs(100, 20)[0] + randn(2000, 2)
+    rows, seedings = rows_of(X.to(device)), ("greedy-k-means++", "k-means++", "random")
+    greedy, plain, random = (
+        oracle.sse(X, seed(run_on(rows, 100, Settings(seeding=name)))) for name in seedings
+    )
+    assert 1.2 * greedy < plain < random / 1.2

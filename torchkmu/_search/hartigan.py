@@ -1,0 +1,45 @@
+"""Hartigan's rule for moving a row, which counts that both centers will follow it.
+
+A row of weight w at a squared distance d from a cluster of mass m adds w d m / (m + w) to the SSE by
+joining it, and takes away w d m / (m - w) by leaving it. Lloyd's rule compares d alone, and so misses
+moves that pay, most of all where clusters are small and columns many.
+"""
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.nearest import Nearest
+from torchkmu._search.clusters import Clusters
+from torchkmu._search.run import Run
+
+# Two rows that swap clusters at the same time can undo each other's gain, for ever. So only this
+# share of the rows get to use the rule at each step.
+SHARE = 0.8
+
+
+def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
+    """m / (m + w) for each cluster, with the usual w of its problem, and m. (B * k,) each."""
+    rows, usual = clusters.rows, 1
+    mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
+    if rows.weighted:
+        usual = mass.sum(1, keepdim=True) / clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
+    mass = mass.clamp(min=usual)
+    return (mass / (mass + usual)).flatten(), mass.flatten()
+
+
+def decide(
+    run: Run, index: Tensor, own: Tensor, near: Nearest, mass: Tensor, heat: float
+) -> Nearest:
+    """`near` has the costs of joining. Swap its two centers where staying costs more than that.
+
+    `heat` makes staying dearer still, so that rows on a border cross it and shake the centers loose.
+    """
+    multiple = mass.index_select(0, own)
+    if run.rows.weighted:
+        multiple /= run.rows.weights.index_select(0, index)
+    # (m + w) / (m - w) is 1 + 2 / (m / w - 1). A cluster's only row is on top of its center.
+    extra = run.chance.coins(multiple, SHARE).mul_(near.labels == own).mul_(near.first)
+    stay = near.first.addcdiv(extra, multiple.sub_(1).clamp_(min=1), value=2 * (1 + heat))
+    leave = near.second < stay
+    labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
+    return Nearest(labels, runners, stay, near.second)

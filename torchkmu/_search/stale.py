@@ -1,0 +1,42 @@
+"""Which rows to search again, now that some centers have moved."""
+
+import torch
+from torch import Tensor
+
+from torchkmu._search.budget import search_work
+from torchkmu._search.partition import Partition
+from torchkmu._search.run import Run
+
+# Below this much work a pass, searching all rows is quicker than choosing among them.
+MIN_WORK = 1e7
+
+
+def stale_rows(partition: Partition, run: Run) -> Tensor:
+    """On a GPU it is all of them, since choosing would cost a second read."""
+    rows, near = run.rows, partition.near
+    if rows.hardware.gpu or search_work(rows, run.k) < MIN_WORK:
+        return rows.index
+    shift = torch.linalg.vector_norm(partition.centers - partition.seen, dim=1)
+    partition.drift += shift.index_select(0, near.labels).add_(shift.index_select(0, near.runners))
+    partition.seen = partition.centers
+    if run.settings.lazy:
+        return _likely_movers(partition, run)
+    return _possible_movers(partition, run, shift)
+
+
+def _likely_movers(partition: Partition, run: Run) -> Tensor:
+    """Rows whose two centers have moved far enough to close the gap between them."""
+    gap = partition.near.second.sqrt().sub_(partition.near.first.sqrt())
+    return (gap < partition.drift * run.caution).nonzero()[:, 0]
+
+
+def _possible_movers(partition: Partition, run: Run, shift: Tensor) -> Tensor:
+    """Rows whose two centers have moved at all, or have been passed by one that has."""
+    rows, stale = run.rows, partition.drift > 0
+    moved = (shift > 0).view(rows.problems, -1).any(0).nonzero()[:, 0]
+    if 2 * len(moved) > run.k:
+        stale.fill_(True)
+    elif len(moved):
+        centers = partition.centers.view(rows.problems, -1, rows.d)[:, moved].flatten(0, 1)
+        stale |= run.finder.within(rows.index, centers, partition.near.second)
+    return stale.nonzero()[:, 0]
