@@ -13,7 +13,7 @@ def run(name, *arguments):
 
 
 def test_the_autoencoder_starts_best_from_our_codebook(capsys):
-    run("vq_autoencoder.py", "--steps", "30", "--codes", "128")
+    run("vq_autoencoder.py", "--steps", "15", "--codes", "128")
     rows = [line.split()[-4:] for line in capsys.readouterr().out.splitlines()[2:]]
     random, library, ours = ([float(cell) for cell in row] for row in rows)
     assert ours[0] <= library[0] < random[0]

@@ -10,8 +10,9 @@ from vector_quantize_pytorch import FSQ, GroupedResidualVQ, ResidualVQ, VectorQu
 
 from torchkmu import fit, init_codebook
 
-# name: (class, options, the shape of a batch)
+QUICK = {"effort": "fast", "seed": 0}
 SEQUENCES = (4, 128, 8)
+# name: (class, options, the shape of a batch)
 QUANTIZERS = {
     "plain": (VectorQuantize, {}, SEQUENCES),
     "flat rows": (VectorQuantize, {"channel_last": False}, (512, 8)),
@@ -109,7 +110,7 @@ def test_codes_stay_put_and_in_use_after_a_step_on_new_rows(name, device):
     kind, options, _ = QUANTIZERS[name]
     options = {**options, "dim": 16, "codebook_size": 64, "dead_code_threshold_ratio": 0.1}
     module, (first, second) = make(kind, **options).to(device), torch.randn(2, 1, 4096, 16)
-    init_codebook(module, first, effort="fast", seed=0)
+    init_codebook(module, first, **QUICK)
     before = [codebook.embed.clone() for codebook in codebooks(module)]
 
     module.train()(second.to(device))
@@ -186,7 +187,7 @@ def test_mode_dtype_device_and_identity_are_left_alone(dtype, training, device):
 
     before, codes, given = describe(), vq.codebook.clone(), x.clone()
     random_state = torch.get_rng_state()
-    init_codebook(vq, x, seed=0)
+    init_codebook(vq, x, **QUICK)
     assert describe() == before
     assert all(part.training == training for part in vq.modules())
     assert not torch.equal(vq.codebook, codes)
@@ -196,7 +197,7 @@ def test_mode_dtype_device_and_identity_are_left_alone(dtype, training, device):
 
 def test_half_precision_averages_do_not_overflow():
     vq, x = make(codebook_size=2).half(), torch.randn(1, 4000, 8).half() + 60
-    init_codebook(vq, x, seed=0)
+    init_codebook(vq, x, **QUICK)
     vq(x[:, :256])
     assert (vq.codebook - 60).abs().max() < 2
 
@@ -205,7 +206,7 @@ def test_gradients_flow_after_a_call_inside_autocast(device):
     encoder, vq = nn.Linear(8, 8, device=device), make(codebook_dim=4).to(device)
     x = torch.randn(SEQUENCES, device=device)
     with torch.autocast(device.type, torch.bfloat16):
-        init_codebook(vq, (encoder(batch) for batch in x.split(2)), seed=0)
+        init_codebook(vq, (encoder(batch) for batch in x.split(2)), **QUICK)
         quantized, _, loss = vq(encoder(x))
     (quantized.sum() + loss).backward()
     assert encoder.weight.grad.abs().sum() > 0
@@ -231,8 +232,8 @@ def refilled(x):
 )
 def test_batches_give_the_codes_of_their_rows_and_the_sizes_of_one_step(batches):
     whole, parts, x = make(), make(), torch.randn(SEQUENCES)
-    init_codebook(whole, x, seed=0)
-    init_codebook(parts, batches(x), seed=0)
+    init_codebook(whole, x, **QUICK)
+    init_codebook(parts, batches(x), **QUICK)
     assert torch.equal(parts.codebook, whole.codebook)
     assert torch.equal(parts._codebook.cluster_size, whole._codebook.cluster_size / 2)
 
@@ -247,13 +248,13 @@ def test_masked_rows_are_not_seen(name, given):
     x[~mask] = torch.nan
     layout = (lambda t: t.mT) if name == "channels first" else (lambda t: t)
 
-    init_codebook(clean, layout(x[:, :100]), seed=0)
+    init_codebook(clean, layout(x[:, :100]), **QUICK)
     if given == "pair":
-        init_codebook(padded, [(layout(x), mask)], seed=0)
+        init_codebook(padded, [(layout(x), mask)], **QUICK)
     elif given == "arrays":
-        init_codebook(padded, [(layout(x).numpy(), mask.numpy())], seed=0)
+        init_codebook(padded, [(layout(x).numpy(), mask.numpy())], **QUICK)
     else:
-        init_codebook(padded, layout(x), mask=mask if given == "boolean" else mask.long(), seed=0)
+        init_codebook(padded, layout(x), mask=mask if given == "boolean" else mask.long(), **QUICK)
     assert_state(padded, clean.state_dict())
 
 

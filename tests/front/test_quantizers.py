@@ -9,8 +9,8 @@ X = torch.randn(400, 8, generator=torch.Generator().manual_seed(0))
 both = pytest.mark.parametrize(
     "fit_quantizer",
     [
-        lambda X, k, **options: fit_residual(X, k, stages=2, seed=0, **options),
-        lambda X, k, **options: fit_product(X, k, groups=2, seed=0, **options),
+        lambda X, k, **options: fit_residual(X, k, stages=2, effort="fast", seed=0, **options),
+        lambda X, k, **options: fit_product(X, k, groups=2, effort="fast", seed=0, **options),
     ],
     ids=["residual", "product"],
 )

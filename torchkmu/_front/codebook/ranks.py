@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from torchkmu._entry.options import team_of
+import torch.distributed as dist
 
 
 class Share(NamedTuple):
@@ -15,7 +15,7 @@ class Share(NamedTuple):
 
 def total_share(mine: Share, group: Any) -> Share:
     """The sum over ranks. Raises if another rank failed, or holds a different module."""
-    shares: list[Any] = team_of(group).collect(mine)
+    shares = _exchange(mine, group)
     for rank, share in enumerate(shares):
         if isinstance(share, str):
             raise ValueError(f"init_codebook failed on rank {rank} of the group. {share}")
@@ -30,4 +30,17 @@ def total_share(mine: Share, group: Any) -> Share:
 
 def report_failure(error: Exception, group: Any) -> None:
     """Stand in for `total_share` on a rank that cannot go on."""
-    team_of(group).collect(f"{type(error).__name__}: {error}")
+    _exchange(f"{type(error).__name__}: {error}", group)
+
+
+def _exchange(note: Share | str, group: Any) -> list[Any]:
+    if group is None:
+        return [note]
+    if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(
+            f"group must be a process group that this rank is in, but it is {group!r:.60}. "
+            "For all ranks, pass torch.distributed.group.WORLD."
+        )
+    notes = [note] * group.size()
+    dist.all_gather_object(notes, note, group=group)
+    return notes
