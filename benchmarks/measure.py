@@ -14,20 +14,22 @@ MB = 1e6
 
 
 class Measured(NamedTuple):
-    """What a call returned, its seconds, and the most bytes of host memory that it added."""
+    """What a call returned, its seconds, the most host memory that it added, and what it `kept`."""
 
     value: Any
     seconds: float
     memory: float
+    kept: float
 
 
 def measured(call: Callable[[], Any]) -> Measured:
-    """Memory is NaN on systems other than Linux."""
+    """Memory is in bytes, without mapped files, and NaN on systems other than Linux."""
     if (reset := Path("/proc/self/clear_refs")).exists():
         reset.write_text("5")
-    before, began = _status("VmRSS"), time.perf_counter()
+    before, began = _status("VmRSS") - _status("RssFile"), time.perf_counter()
     value = call()
-    return Measured(value, time.perf_counter() - began, _status("VmHWM") - before)
+    seconds, base = time.perf_counter() - began, before + _status("RssFile")
+    return Measured(value, seconds, _status("VmHWM") - base, _status("VmRSS") - base)
 
 
 def isolated(function: Callable[..., Any], *args: Any) -> Any:

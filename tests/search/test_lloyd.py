@@ -68,6 +68,7 @@ def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
     near, true = (finder.nearest(index, moved, scale) for finder in (lists, run.finder))
     assert (near.labels == true.labels).float().mean() > 0.995
     assert torch.allclose(near.second, true.second, rtol=1e-3)
+    assert torch.allclose(lists.nearest(index[:1], moved, scale).first, true.first[:1], rtol=1e-3)
 
 
 def test_shortlists_take_in_a_center_that_has_jumped():

@@ -48,9 +48,8 @@ class Plain:
         self.device = rows.device if rows.hardware.wide == torch.float64 else torch.device("cpu")
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        near = Nearest.empty(index, self.rows.dtype)
-        centers = self._widen(centers)
-        for part, x in self.rows.tiles(index, 4 * centers.shape[1]):
+        centers, found = self._widen(centers), []
+        for _, x in self.rows.tiles(index, 4 * centers.shape[1]):
             distances = torch.cdist(
                 self._widen(x), centers, compute_mode="donot_use_mm_for_euclid_dist"
             ).square_()
@@ -58,10 +57,8 @@ class Plain:
                 distances *= self._widen(scale)[:, None]
             first, labels = distances.min(2)  # unlike `topk`, it gives a tie to the lowest label
             second, runners = distances.scatter_(2, labels[..., None], torch.inf).min(2)
-            found = (labels, runners, first.to(self.rows.dtype), second.to(self.rows.dtype))
-            for whole, piece in zip(near, found, strict=True):
-                whole[:, part] = piece
-        return near
+            found.append((labels, runners, first.to(self.rows.dtype), second.to(self.rows.dtype)))
+        return Nearest(*(torch.cat(tiles, 1).to(index.device) for tiles in zip(*found, strict=True)))
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         return torch.zeros_like(near.first)

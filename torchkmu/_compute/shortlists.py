@@ -144,9 +144,9 @@ def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
 
 def _sampled_product(x: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
     """Each row's dot products with its listed centers, which is this private gradient."""
-    owners = torch.arange(len(x), dtype=labels.dtype, device=x.device)[:, None].expand_as(labels)
+    owners = torch.arange(labels.numel(), dtype=labels.dtype, device=x.device) // labels.shape[1]
     gradient = torch.ops.aten._embedding_bag_per_sample_weights_backward
-    return gradient(x, centers, labels.flatten(), owners[0, :1], owners.flatten(), 0).view_as(labels)
+    return gradient(x, centers, labels.flatten(), owners[:1], owners, 0).view_as(labels)
 
 
 @cache

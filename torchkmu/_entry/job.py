@@ -195,7 +195,7 @@ def _result(solution: Solution, units: Units, watch: Watch, seed: int, metric: s
         centers=units.centers(labeling.centers),
         labels=units.shaped(labeling.labels),
         counts=units.shaped(labeling.counts).clone(),
-        sse=units.sse(labeling.sse.cpu().double().numpy()),
+        sse=units.sse(labeling.sse),
         initial_sse=units.sse(solution.initial_sse),
         history=histories if units.batched else histories[0],
         stop_reason=tuple(solution.stop_reasons) if units.batched else solution.stop_reasons[0],

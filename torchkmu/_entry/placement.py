@@ -86,5 +86,7 @@ def _has_near_twins(rows: Rows, gap: float) -> bool:
     x = rows.read(rows.glance())
     if not ((x != 0) & (x.abs() < gap)).any():
         return False
-    gaps = torch.cdist(x, x, p=math.inf)
+    # Twins are next to each other along almost any line.
+    line = torch.arange(2, 2 + rows.d, dtype=x.dtype, device=x.device).sqrt_()
+    gaps = x.take_along_dim((x * line).sum(2, keepdim=True).argsort(1), 1).diff(dim=1).abs().amax(2)
     return bool(((gaps > 0) & (gaps < gap)).any())

@@ -72,12 +72,10 @@ class Watch:
             self.bar.close()
 
     def _record(self, trial: Trial) -> None:
-        k = len(trial.before) // len(self.histories)
-        labels = torch.stack([trial.jumps.sources, trial.jumps.targets]).cpu().numpy()
-        owners = labels[0] // k
-        counts = np.bincount(owners, minlength=len(self.histories))
-        kept = np.arange(len(owners)) - (counts.cumsum() - counts)[owners] < KEPT_JUMPS
-        places = trial.before[torch.from_numpy(labels[:, kept]).to(trial.before.device)]
+        counts, labels = trial.jumps.counts, torch.stack([trial.jumps.sources, trial.jumps.targets])
+        ranks = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        kept = torch.from_numpy(np.flatnonzero(ranks < KEPT_JUMPS)).to(labels.device)
+        places = trial.before[labels[:, kept]]
         with torch.inference_mode(False):
             places = self.units.points(places).cpu().clone()
             sources, targets = (p.split(counts.clip(max=KEPT_JUMPS).tolist()) for p in places)

@@ -10,14 +10,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchkmu._compute.rows import Rows
+from torchkmu._search.settings import Settings
 
 # Finding the least two of a row's distances costs as much as this many more columns.
 REDUCTION_COLUMNS = 80
 # What a Lloyd step costs however few rows it searches: once, for each row and for each coordinate
 # of the centers.
-STEP_WORK, ROW_WORK, CENTER_WORK = 3e7, 500, 500
+STEP_WORK, ROW_WORK, CENTER_WORK = 3e7, 900, 400
 # Adding a row to the sums of a cluster, for each column.
 SUM_WORK = 250
+# Choosing a round's jumps and keeping the best state cost as much as this many steps of no rows.
+ROUND_STEPS = 4
+# The allowance grows with k up to here.
+ALLOWED_CENTERS = 300
 # The exact labels at the end cost this many passes.
 FINAL_PASSES = 1.5
 
@@ -32,6 +37,12 @@ def step_work(rows: Rows, k: int, count: float | None = None, summed: float = 0)
     """The work of a Lloyd step that searches `count` rows, or all, and sums `summed` rows."""
     upkeep = rows.problems * (ROW_WORK * rows.total + CENTER_WORK * k * rows.d)
     return STEP_WORK + upkeep + summed * SUM_WORK * (rows.d + 3) + search_work(rows, k, count)
+
+
+def budget_work(rows: Rows, k: int, settings: Settings) -> float:
+    """The work that an effort allows."""
+    allowance = settings.allowance * min(k, ALLOWED_CENTERS)
+    return settings.passes * search_work(rows, k) + allowance
 
 
 class Clock:
@@ -71,15 +82,20 @@ class Budget:
         return min(self.work - self.done, self.clock.left)
 
     @property
-    def hurried(self) -> bool:
-        """Whether it is the deadline that bounds the work."""
-        return self.clock.left < self.work - self.done
+    def share_done(self) -> float:
+        return self.done / (self.done + max(self.left, 1))
 
     def spent(self, reserve: float = 0.0) -> bool:
         """Whether no more than a share `reserve` of the whole is left."""
         return self.left * (1 - reserve) <= self.done * reserve
 
+    def stop_reason(self, reserve: float) -> str:
+        """What has run out, if anything has."""
+        if not self.spent(reserve):
+            return ""
+        return "max_time" if self.clock.left < self.work - self.done else "effort"
+
     def charge(self, work: float) -> None:
         self.done += work
         self.clock.charge(work)
-        self.report(self.done / (self.done + max(self.left, 1)))
+        self.report(self.share_done)

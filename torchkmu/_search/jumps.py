@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._search.budget import ROUND_STEPS, step_work
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.splits import principal_splits, random_splits
@@ -13,32 +14,47 @@ from torchkmu._search.splits import principal_splits, random_splits
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
 # therefore blurred by this share, and by that much more for each of the last few failures in a row.
 BLUR, BLUR_PER_MISS, MAX_MISSES = 0.05, 0.1, 3
+# Of many jumps, those are left out whose split gains less than this share of the utility lost. The
+# rest is often made up for as the neighbors settle.
+HOPE = 0.4
 # However few the jumps, splits are tried on this many more clusters.
 SPARE_CANDIDATES = 4
 
 
 class Jumps(NamedTuple):
-    """Labels of the centers that leave and of those they join, (m,), and new places (2 * m, d)."""
+    """The m jumps of a round, problem by problem.
+
+    Attributes:
+        sources: (m,). The labels of the centers that leave, the least useful first.
+        targets: (m,). The labels of those that they join.
+        places: (2 * m, d). Where the sources go, and then the targets.
+        counts: (B,). How many each problem makes.
+    """
 
     sources: Tensor
     targets: Tensor
     places: Tensor
+    counts: np.ndarray
 
 
 def choose(best: Partition, run: Run, counts: np.ndarray, misses: np.ndarray) -> Jumps:
     """Up to `counts[b]` jumps in problem b, whose last `misses[b]` rounds have failed."""
     rows, m = run.rows, int(counts.max())
+    run.budget.charge(ROUND_STEPS * step_work(rows, run.k, 0))
     blur = torch.from_numpy((BLUR + BLUR_PER_MISS * misses.clip(max=MAX_MISSES))[:, None])
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
     errors = rows.team.agree(best.clusters.errors())
-    targets, offsets = _largest_errors(best, run, errors, m, blur)
+    targets, gains, offsets = _largest_errors(best, run, errors, m, blur)
     utilities = _blurred(best.utilities(errors), run, blur)
     utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
     utility, sources = _top(_protect_neighbors(best, utilities) if m > 1 else utilities, run, -m)
-    made = (wanted & utility.isfinite()).flatten().nonzero()[:, 0]
+    hopeful = gains >= HOPE * utility
+    hopeful[:, 0] = utility[:, 0].isfinite()
+    chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
+    made = torch.from_numpy(np.flatnonzero(chosen)).to(rows.device)
     sources, targets = sources.flatten()[made], targets.flatten()[made]
     places = best.centers[targets] + offsets.flatten(0, 1)[made].transpose(0, 1)
-    return Jumps(sources, targets, rows.team.agree(places.flatten(0, 1)))
+    return Jumps(sources, targets, rows.team.agree(places.flatten(0, 1)), chosen.sum(1, int))
 
 
 def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
@@ -60,16 +76,27 @@ def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
 
 def _largest_errors(
     best: Partition, run: Run, errors: Tensor, m: int, blur: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each problem's m targets, (B, m), and the offsets of their new centers, (B, m, 2, d)."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each problem's m targets, the most that each may gain, and its new centers' offsets.
+
+    Shapes (B, m), (B, m) and (B, m, 2, d).
+    """
     if not run.settings.principal:
-        _, targets = _top(errors, run, m)
-        return targets, random_splits(best, run, targets.flatten(), errors).unflatten(0, targets.shape)
+        gains, targets = _top(errors, run, m)
+        offsets = random_splits(best, run, targets.flatten(), errors)
+        return targets, gains, offsets.unflatten(0, targets.shape)
     width = min(run.k, int(run.settings.candidates * m) + SPARE_CANDIDATES)
-    _, candidates = _top(_blurred(errors, run, blur), run, width)
+    _, candidates = _top(_blurred(_promise(best, errors), run, blur), run, width)
     offsets, gains = principal_splits(best, run, candidates.flatten(), errors)
-    _, picks = _top(_blurred(gains, run, blur), run, m)
-    return candidates.flatten()[picks], offsets[picks]
+    gains, picks = _top(_blurred(gains, run, blur), run, m)
+    return candidates.flatten()[picks], gains, offsets[picks]
+
+
+def _promise(best: Partition, errors: Tensor) -> Tensor:
+    """The error, weighted up where it is large for the mass: that may be two small clusters."""
+    errors, mass = (t.view(best.rows.problems, -1) for t in (errors, best.clusters.mass))
+    radius = (errors / errors.sum(1, keepdim=True)) / (mass / mass.sum(1, keepdim=True))
+    return (errors * (1 + radius.nan_to_num_(0, 0, 0))).flatten()
 
 
 def _protect_neighbors(best: Partition, utilities: Tensor) -> Tensor:

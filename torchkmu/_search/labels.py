@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,8 +24,8 @@ class Labeling(NamedTuple):
     centers: Tensor
     labels: Tensor
     counts: Tensor
-    unused: Tensor
-    sse: Tensor
+    unused: np.ndarray
+    sse: np.ndarray
 
 
 def label(finder: Finder, centers: Tensor) -> Labeling:
@@ -45,7 +46,8 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
         labels.index_copy_(0, index, found % k)
     counts, weighty = rows.team.sum(tallies).view(2, rows.problems, k)
     labels = labels.view(rows.problems, rows.n)
-    return Labeling(centers, labels, counts, weighty == 0, rows.team.sum(sse))
+    unused, total = (weighty == 0).cpu().numpy(), rows.team.sum(sse).cpu().double().numpy()
+    return Labeling(centers, labels, counts, unused, total)
 
 
 def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:

@@ -16,6 +16,10 @@ from torchkmu._search.settings import Settings
 # drift is mostly across the line to a row, so it may count for as little as this.
 HIT_RATE, MIN_CAUTION = 0.04, 0.02
 
+# A GPU searches all rows where a CPU would choose. It is charged for about as many as a CPU pays
+# for, so that an effort gives the same error on both.
+GPU_SHARE = 0.25
+
 
 @dataclass
 class Run:
@@ -39,14 +43,15 @@ class Run:
         """Charge for a step, and search more or fewer rows in the next, by how many moved."""
         self.charge(searched, 2 * moved, listed)
         if searched:
-            from torchkmu._search.lloyd import X
-            change = min(max(moved / searched / X["hit"], 0.5), 2) ** 0.5
+            change = min(max(moved / searched / HIT_RATE, 0.5), 2) ** 0.5
             self.caution = min(max(self.caution * change, MIN_CAUTION), 1)
 
     def charge(self, searched: float, summed: float, listed: bool = False) -> None:
         """For a search of some rows, and for adding some to a cluster or taking them out."""
         if listed:
             searched *= Shortlists.cost(self.rows, self.k)
+        elif self.rows.hardware.gpu and searched == self.rows.problems * self.rows.total:
+            searched *= GPU_SHARE
         self.budget.charge(step_work(self.rows, self.k, searched, summed))
 
     def calibrate(self, centers: Tensor, sse: np.ndarray) -> None:

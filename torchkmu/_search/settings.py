@@ -1,7 +1,7 @@
 """The settings of the one search loop. The paper's algorithms and the three efforts are values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 # Rounding can make a row swap between two centers for ever, so even the paper's Lloyd has an end.
 MAX_STEPS = 1000
@@ -9,75 +9,74 @@ MAX_STEPS = 1000
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults are the paper's k-means-u*. The rest of each field's range is what `fit` adds.
+    """The defaults are the paper's k-means-u*. Other values are what `fit` adds to it."""
 
-    Attributes:
-        seeding: "k-means++", "greedy-k-means++" or "random".
-        n_init: How many seedings to try.
-        retries: How many single jumps in a row may fail. None for no jumps at all.
-        bulk: The share of the centers that jump in the first round. At least one does.
-        principal: Split a cluster along its principal axis, not in a random direction.
-        hartigan: Move rows by Hartigan's rule, not Lloyd's.
-        momentum: Rows look for a center ahead of where it is, by this share of its last move.
-        shortlists: Search a row's few nearest centers, and all of them only now and then.
-        lazy: Search only rows that are likely to move, not all that possibly do.
-        narrow: Search in fewer bits than float32, where that costs no error.
-        first_steps: The most Lloyd steps before the first jump.
-        steps: The most Lloyd steps before a round is judged.
-        warm: Start from a fit of a sample of the rows.
-        rows_per_center: The search looks at no more rows than this for each center.
-        passes: The budget, in searches of all rows.
-        allowance: More budget, in multiplications, which is what small problems live on.
-        polish: The share of the budget that is kept for Lloyd steps after the last round.
-    """
-
+    # The start
     seeding: str = "greedy-k-means++"
     n_init: int = 1
-    retries: int | None = 2
-    bulk: float = 0.0
-    principal: bool = False
-    hartigan: bool = False
-    momentum: float = 0.0
-    shortlists: bool = False
-    lazy: bool = False
-    narrow: bool = False
-    first_steps: int = MAX_STEPS
-    steps: int = MAX_STEPS
-    warm: bool = False
-    rows_per_center: float = math.inf
-    passes: float = math.inf
-    allowance: float = 0.0
-    polish: float = 0.0
-    polish_steps: int = 0
-    heat: float = 0.0
-    candidates: float = 1
+    warm: bool = False  # start from fits of growing samples
+    first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
+
+    # The jumps
+    retries: int | None = 2  # single jumps that may fail in a row; None for no jumps at all
+    bulk: float = 0.0  # the share of the centers that jump in the first round; at least one does
+    taper: float = 0.0  # that share falls with this power of the budget that is left
+    principal: bool = False  # split along the principal axis, not in a random direction
+    candidates: int = 1  # for each jump, try to split this many clusters
+    steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
+
+    # The steps
+    hartigan: bool = False  # move rows by Hartigan's rule, not Lloyd's
+    heat: float = 0.0  # overdo that rule by this much, but for the last steps
+    momentum: float = 0.0  # rows look for a center ahead of it, by this share of its last move
+    lazy: bool = False  # search the rows that are likely to move, not all that possibly do
+    shortlists: bool = False  # search a row's few nearest centers, and all only now and then
+    narrow: bool = False  # search in fewer bits than float32, where that costs no error
+
+    # The budget
+    passes: float = math.inf  # in searches of all rows
+    allowance: float = 0.0  # more, in multiplications for each center: small problems live on it
+    rows_per_center: float = math.inf  # the search looks at about this many at most
+    polish: float = 0.0  # the share that is kept for steps after the last round
+    polish_steps: int = 0  # the most of those
 
 
-def _effort(steps: int, rows_per_center: int, passes: float, allowance: float) -> Settings:
-    return Settings(
-        seeding="k-means++",
-        bulk=1 / 8,
-        principal=True,
-        hartigan=True,
-        momentum=0.8,
-        shortlists=True,
-        polish_steps=int(4 * passes),
-        heat=1.5,
-        candidates=3,
-        lazy=True,
-        narrow=True,
-        first_steps=0,
-        steps=steps,
-        warm=True,
-        rows_per_center=rows_per_center,
-        passes=passes,
-        allowance=allowance,
-        polish=0.4,
-    )
-
+_BALANCED = Settings(
+    seeding="k-means++",
+    warm=True,
+    first_steps=0,
+    bulk=1 / 8,
+    taper=1,
+    principal=True,
+    candidates=3,
+    steps=3,
+    hartigan=True,
+    heat=1.0,
+    momentum=0.8,
+    lazy=True,
+    shortlists=True,
+    narrow=True,
+    passes=11,
+    allowance=6e7,
+    rows_per_center=1024,
+    polish=0.5,
+    polish_steps=60,
+)
 
 EFFORTS = {
-    "fast": _effort(steps=2, rows_per_center=256, passes=3, allowance=2e9),
-    "balanced": _effort(steps=3, rows_per_center=1024, passes=16, allowance=2e10),
-    "best": _effort(steps=5, rows_per_center=4096, passes=70, allowance=1e11),
+    "fast": replace(
+        _BALANCED, passes=1, allowance=3e6, rows_per_center=256, candidates=2, steps=2, heat=0.0
+    ),
+    "balanced": _BALANCED,
+    "best": replace(
+        _BALANCED,
+        passes=70,
+        allowance=5e8,
+        rows_per_center=4096,
+        taper=2,
+        candidates=10,
+        steps=4,
+        polish=0.25,
+        polish_steps=MAX_STEPS,
+    ),
 }

@@ -11,23 +11,27 @@ from torch import Tensor
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.shortlists import Shortlists
-from torchkmu._search.budget import Budget, Clock, search_work, step_work
-from torchkmu._search.labels import Labeling, label, sweep
-from torchkmu._search.lloyd import X, polish, settle
+from torchkmu._search.budget import Budget, Clock, budget_work, search_work, step_work
+from torchkmu._search.finish import finish
+from torchkmu._search.labels import Labeling, sweep
+from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
-from torchkmu._search.seeding import revive, seed
 from torchkmu._search.settings import Settings
+from torchkmu._search.start import FEWEST_ROWS, start
 
 # Each sample has this many times the rows of the one before. The first has at least this many rows
-# for each center, and this many in all.
-GROWTH, FIRST_ROWS_PER_CENTER, FIRST_ROWS = 4, 12, 4096
-# Before a deadline, a sample is cut so that there is time for this many passes over it.
-FEWEST_PASSES = 3
+# for each center. Each gets at least this many passes, however low the effort.
+GROWTH, FIRST_ROWS_PER_CENTER, WARM_PASSES = 4, 12, 5
+# However few the centers, a search may look at this many rows. With up to this many columns, where
+# jumps gain more than further rows do, it looks at half as many for each center.
+ALWAYS_SEARCHED, FEW_COLUMNS = 1 << 16, 32
+# Before a deadline, a sample is cut so that there is time for this many passes over it. It is
+# worth fitting only with this many times the rows of the last.
+FEWEST_PASSES, LEAST_GROWTH = 3, 1.5
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
-PASSES_PER_SWEEP = 8
+PASSES_PER_SWEEP = 5
 
 
 class Watcher(Protocol):
@@ -66,118 +70,69 @@ class Solver:
     clock: Clock
     watcher: Watcher
 
-    def solve(self, init: Tensor | None) -> Solution:
-        *warm_ups, last = self._samples(warm=self.settings.warm and init is None)
-        centers = init
-        for rows in warm_ups:
-            if centers is None or (rows := self._affordable(rows)) is not None:
-                centers = self._warm_up(self._run(rows), centers)
-        if warm_ups and (last := self._affordable(last)) is None:
-            labeling = self._finish(self._run(self.rows), centers)
-            return Solution(labeling, _on_host(labeling.sse), ["max_time"] * self.rows.problems)
+    def solve(self, centers: Tensor | None) -> Solution:
+        rows, *larger = self._samples(warm=self.settings.warm and centers is None)
+        for following in larger:
+            centers = self._warm_up(self._run(rows), centers)
+            share = self.clock.left / (FEWEST_PASSES * step_work(following, self.k))
+            if share * following.total < LEAST_GROWTH * rows.total:
+                labeling = finish(self._run(self.rows, reused=False), centers, self.center_dtype)
+                return Solution(labeling, labeling.sse, ["max_time"] * self.rows.problems)
+            rows = sample(following, share * following.total, self.chance)
+            if rows is not following:
+                break
 
-        run = self._run(last)
-        best = self._start(run, centers)
-        initial_sse = best.sse()
-        best, stop_reasons = search(best, run, self.watcher.round_ended)
-        if "callback" not in stop_reasons:
-            best = polish(best, run)
-        centers, gain = best.centers, initial_sse - best.sse()
-        del best
-        if last is not self.rows:
+        run = self._run(rows)
+        centers, initial_sse, sse, stop_reasons = self._search(run, centers)
+        if rows is not self.rows:
             run = self._run(self.rows, reused=False)
-            centers = self._sweep(run, centers, stopped="callback" in stop_reasons)
-        labeling = self._finish(run, centers)
-        sse = _on_host(labeling.sse)
-        if last is not self.rows or run.settings.retries is None:
-            initial_sse = sse + gain
-        return Solution(labeling, np.maximum(initial_sse, sse), stop_reasons)
+            centers = centers if "callback" in stop_reasons else self._sweep(run, centers)
+        labeling = finish(run, centers, self.center_dtype)
+        if rows is not self.rows or self.settings.retries is None:
+            initial_sse = labeling.sse + (initial_sse - sse)  # what the sample gained stands for all
+        return Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
 
     def _samples(self, warm: bool) -> list[Rows]:
         """The rows to fit in turn, each a sample of the next."""
-        wanted = max(self.settings.rows_per_center * self.k, FIRST_ROWS * GROWTH**3)
+        wanted = self.settings.rows_per_center * self.k / (2 if self.rows.d <= FEW_COLUMNS else 1)
+        wanted = max(wanted, ALWAYS_SEARCHED)
         size = min(self.capacity, wanted if self.rows.total > 2 * wanted else math.inf)
         samples = [sample(self.rows, size, self.chance)]
-        while warm and samples[0].total >= X["growth"] * max(X["smallest"] * self.k, FIRST_ROWS):
-            samples.insert(0, sample(samples[0], samples[0].total / X["growth"], self.chance))
+        smallest = max(FIRST_ROWS_PER_CENTER * self.k, FEWEST_ROWS)
+        while warm and samples[0].total >= GROWTH * smallest:
+            samples.insert(0, sample(samples[0], samples[0].total / GROWTH, self.chance))
         return samples
 
-    def _affordable(self, rows: Rows) -> Rows | None:
-        """As many of the rows as there is time for, unless that is no more than were just fitted."""
-        share = self.clock.left / (FEWEST_PASSES * step_work(rows, self.k))
-        return sample(rows, share * rows.total, self.chance) if share * GROWTH > 1.5 else None
-
     def _run(self, rows: Rows, reused: bool = True) -> Run:
-        settings, share = self.settings, rows.total / self.rows.total
-        work = settings.passes * search_work(rows, self.k) + settings.allowance
+        share = rows.total / self.rows.total
+        work = budget_work(rows, self.k, self.settings)
         budget = Budget(work, self.clock, lambda done: self.watcher.advance(done * share))
-        finder = Finder(rows, self.k, narrow=settings.narrow, reused=reused)
-        return Run(rows, self.k, settings, finder, self.chance, budget)
+        finder = Finder(rows, self.k, narrow=self.settings.narrow, reused=reused)
+        return Run(rows, self.k, self.settings, finder, self.chance, budget)
 
     def _warm_up(self, run: Run, centers: Tensor | None) -> Tensor:
         run.settings = replace(run.settings, polish=0.0)
-        run.budget.work -= run.settings.allowance * (1 - run.rows.total / self.rows.total)
-        run.budget.work = max(run.budget.work * X["wpass"], X.get("wmin", 0) * search_work(run.rows, self.k))
-        return search(self._start(run, centers), run, lambda *_: False)[0].centers
+        run.budget.work = max(run.settings.passes, WARM_PASSES) * search_work(run.rows, self.k)
+        return search(start(run, centers), run, lambda *_: False)[0].centers
 
-    def _start(self, run: Run, centers: Tensor | None) -> Partition:
-        """The state before the first jump: from given centers, or the best of `n_init` seedings."""
-        if centers is not None:
-            return _assign(run, centers)
-        best = _assign(run, seed(run))
-        for _ in range(run.settings.n_init - 1):
-            if run.budget.clock.left <= 0:
-                break
-            done = run.budget.done
-            other = _assign(run, seed(run))
-            best = other.where(other.sse() < best.sse(), best)
-            run.budget.done = done  # more seedings must not mean fewer jumps
-        return best
+    def _search(
+        self, run: Run, centers: Tensor | None
+    ) -> tuple[Tensor, np.ndarray, np.ndarray, list[str]]:
+        """The centers, the SSE before and after, and the stop reasons."""
+        first = [start(run, centers)]  # handed over, so that it is freed once it is beaten
+        initial_sse = first[0].sse()
+        best, stop_reasons = search(first.pop(), run, self.watcher.round_ended)
+        if "callback" not in stop_reasons:
+            best = polish(best, run)
+        sse = best.sse()
+        return best.centers, initial_sse, sse, stop_reasons
 
-    def _sweep(self, run: Run, centers: Tensor, stopped: bool) -> Tensor:
+    def _sweep(self, run: Run, centers: Tensor) -> Tensor:
+        """A single center gets its one step, to the mean, whatever the effort."""
         run.finder.calibrate(centers)
         work = step_work(run.rows, self.k)
-        for _ in range(0 if stopped else int(run.settings.passes / PASSES_PER_SWEEP)):
+        for _ in range(1 if self.k == 1 else int(run.settings.passes / PASSES_PER_SWEEP)):
             if self.clock.left > work:
                 centers = sweep(run.finder, centers)
                 self.clock.charge(work)
         return centers
-
-    def _finish(self, run: Run, centers: Tensor) -> Labeling:
-        """Label all rows. A center that is left with none goes to a row that has an error."""
-        run.finder.calibrate(centers)
-        sse = np.inf
-        while True:
-            centers = run.rows.team.agree(centers.to(self.center_dtype).to(run.rows.dtype))
-            labeling = label(run.finder, centers)
-            before, sse = sse, _on_host(labeling.sse)
-            vacant = labeling.unused.cpu().numpy() & ((sse > 0) & (sse < before))[:, None]
-            if not vacant.any():
-                return labeling
-            firsts = self.k * torch.arange(run.rows.problems, device=centers.device)[:, None]
-            centers = revive(run, centers, vacant, (labeling.labels + firsts).flatten())
-            centers = sweep(run.finder, centers)
-
-
-def _assign(run: Run, centers: Tensor) -> Partition:
-    """Give all rows to centers, and settle."""
-    rows, finder = run.rows, run.finder
-    finder.calibrate(centers)
-    for _ in range(2):
-        if run.settings.shortlists and Shortlists.pay(finder, run.k):
-            lists, near = Shortlists.of(finder, centers)
-        else:
-            lists, near = None, finder.nearest(rows.index, centers)
-        partition = Partition.of(rows, centers, near)
-        partition.shortlists = lists
-        run.charge(rows.problems * rows.total, rows.problems * rows.total)
-        vacant = (partition.clusters.count == 0).view(rows.problems, -1).cpu().numpy()
-        if not vacant.any():
-            break
-        centers = revive(run, centers, vacant, near.labels)
-    settle(partition, run, run.settings.first_steps)
-    return partition
-
-
-def _on_host(values: Tensor) -> np.ndarray:
-    return values.cpu().double().numpy()

@@ -1,0 +1,28 @@
+"""The end of a fit: labels that belong to the centers, and no center unused."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkmu._search.labels import Labeling, label, sweep
+from torchkmu._search.run import Run
+from torchkmu._search.seeding import revive
+
+
+def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:
+    """Round the centers to `dtype`, and label all rows.
+
+    A center that is left with no row goes to one that has an error, for as long as that helps.
+    """
+    rows, last_sse = run.rows, np.full(run.rows.problems, np.inf)
+    run.finder.calibrate(centers)
+    while True:
+        centers = rows.team.agree(centers.to(dtype).to(rows.dtype))
+        labeling = label(run.finder, centers)
+        vacant = labeling.unused & ((labeling.sse > 0) & (labeling.sse < last_sse))[:, None]
+        if not vacant.any():
+            return labeling
+        last_sse = np.minimum(last_sse, labeling.sse)
+        firsts = run.k * torch.arange(rows.problems, device=rows.device)[:, None]
+        centers = revive(run, centers, vacant, (labeling.labels + firsts).flatten())
+        centers = sweep(run.finder, centers)

@@ -1,0 +1,58 @@
+"""The state before the first jump."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchkmu._compute.draw import sample
+from torchkmu._compute.finder import Finder
+from torchkmu._compute.shortlists import Shortlists
+from torchkmu._search.lloyd import settle
+from torchkmu._search.partition import Partition
+from torchkmu._search.run import Run
+from torchkmu._search.seeding import revive, seed
+
+# A warm start seeds from a sample of this many rows for each center. No sample has fewer in all.
+SEEDING_ROWS_PER_CENTER, FEWEST_ROWS = 4, 4096
+
+
+def start(run: Run, centers: Tensor | None) -> Partition:
+    """From given centers, or from the best of `n_init` seedings."""
+    best = _settled(run, _seed(run) if centers is None else centers)
+    for _ in range(run.settings.n_init - 1 if centers is None else 0):
+        if run.budget.clock.left <= 0:
+            break
+        done = run.budget.done
+        other = _settled(run, _seed(run))
+        best = other.where(other.sse() < best.sse(), best)
+        run.budget.done = done  # more seedings must not mean fewer jumps
+    return best
+
+
+def _seed(run: Run) -> Tensor:
+    size = max(SEEDING_ROWS_PER_CENTER * run.k, FEWEST_ROWS)
+    if run.settings.warm and run.rows.total >= 2 * size:
+        rows = sample(run.rows, size, run.chance)
+        run = replace(run, rows=rows, finder=Finder(rows, run.k, narrow=run.settings.narrow))
+    return seed(run)
+
+
+def _settled(run: Run, centers: Tensor) -> Partition:
+    run.finder.calibrate(centers)
+    partition = _assign(run, centers)
+    vacant = (partition.clusters.count == 0).view(run.rows.problems, -1).cpu().numpy()
+    if vacant.any():
+        partition = _assign(run, revive(run, centers, vacant, partition.near.labels))
+    settle(partition, run, run.settings.first_steps)
+    return partition
+
+
+def _assign(run: Run, centers: Tensor) -> Partition:
+    rows, lists = run.rows, None
+    if run.settings.shortlists and Shortlists.pay(run.finder, run.k):
+        lists, near = Shortlists.of(run.finder, centers)
+    else:
+        near = run.finder.nearest(rows.index, centers)
+    partition = replace(Partition.of(rows, centers, near), shortlists=lists)
+    run.charge(rows.problems * rows.total, rows.problems * rows.total)
+    return partition
