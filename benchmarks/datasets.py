@@ -59,7 +59,7 @@ def propulsion() -> np.ndarray:
 
 
 def images(part: str = "train") -> np.ndarray:
-    """Fashion-MNIST's images (Xiao, Rasul and Vollgraf, 2017), in [0, 1]. "t10k" is the test set."""
+    """Fashion-MNIST's images (Xiao, Rasul and Vollgraf, 2017), in [0, 1]. "t10k" is for tests."""
     path = installed(FASHION_MNIST / f"{part}-images-idx3-ubyte.gz", "dataset-fashion-mnist")
     with gzip.open(path) as file:
         pixels = np.frombuffer(file.read(), np.uint8, offset=16)

@@ -67,7 +67,9 @@ def main() -> None:
             for k, _, gain in ours[name]
         ]
         header = [f"{name}: k", "k-means-u* SSE", "published", "gain", "published"]
-        table(header, ([k, f"{a:.4f}", f"{b:.4f}", f"{c:.2%}", f"{d:.2%}"] for k, a, b, c, d in rows))
+        table(
+            header, ([k, f"{a:.4f}", f"{b:.4f}", f"{c:.2%}", f"{d:.2%}"] for k, a, b, c, d in rows)
+        )
         _, sse, their_sse, gain, their_gain = np.transpose(rows)
         # The published SSE of gaussian5d is that of another sample.
         off = "" if name == "gaussian5d" else f"{np.abs(sse / their_sse - 1).mean():.2%}"

@@ -36,7 +36,9 @@ def runs(workload: str, name: str, device: str, calls: list[dict[str, Any]]) -> 
 
         X = torch.from_numpy(X).to(device)
     contender.fit(X[:8192], 64, 0, device)
-    return [measured(lambda call=call: contender.fit(X, k, device=device, **call)) for call in calls]
+    return [
+        measured(lambda call=call: contender.fit(X, k, device=device, **call)) for call in calls
+    ]
 
 
 def score(workload: str, results: list[Measured]) -> Score:

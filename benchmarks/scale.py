@@ -57,7 +57,9 @@ def growth() -> Iterator[list[object]]:
     rows, done = datasets.embeddings(), 0
     for count in (20, 90, 90):
         sizes = range(4000 + 7 * done, 4000 + 7 * (done + count), 7)
-        run = measured(lambda sizes=sizes: [torchkmu.fit(rows[:n], 128, effort="fast").sse for n in sizes])
+        run = measured(
+            lambda sizes=sizes: [torchkmu.fit(rows[:n], 128, effort="fast").sse for n in sizes]
+        )
         yield [f"{done + 1} to {(done := done + count)}", f"{run.kept / MB:+.0f}"]
 
 

@@ -56,8 +56,12 @@ def main() -> None:
             seconds, sse, a_round, in_all = zip(*torch.load(Path(folder) / "runs.pt"), strict=True)
         times.append(median(seconds))
         sizes = (f"{mean(sizes) / MB:.1f}" for sizes in (a_round, in_all))
-        lines.append([ranks, f"{times[-1]:.3g}", f"{times[0] / times[-1]:.2f}", f"{mean(sse):.6g}", *sizes])
-    table(["ranks", "seconds", "speed", "SSE", "MB a rank, second round", "MB a rank, in all"], lines)
+        lines.append(
+            [ranks, f"{times[-1]:.3g}", f"{times[0] / times[-1]:.2f}", f"{mean(sse):.6g}", *sizes]
+        )
+    table(
+        ["ranks", "seconds", "speed", "SSE", "MB a rank, second round", "MB a rank, in all"], lines
+    )
 
 
 if __name__ == "__main__":

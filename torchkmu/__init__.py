@@ -11,13 +11,20 @@ if TYPE_CHECKING:
     from torchkmu._entry.saving import load
     from torchkmu._front.codebook import init_codebook
     from torchkmu._front.estimator import KMeansU
-    from torchkmu._front.quantizers import fit_product, fit_residual
+    from torchkmu._front.quantizers import (
+        ProductQuantizer,
+        ResidualQuantizer,
+        fit_product,
+        fit_residual,
+    )
 
 __version__ = "0.1.0"
 
 __all__ = [
     "KMeansU",
+    "ProductQuantizer",
     "Progress",
+    "ResidualQuantizer",
     "Result",
     "Round",
     "fit",
@@ -40,7 +47,7 @@ _HOMES = {
     "_entry.saving": ["load"],
     "_front.codebook": ["init_codebook"],
     "_front.estimator": ["KMeansU"],
-    "_front.quantizers": ["fit_product", "fit_residual"],
+    "_front.quantizers": ["ProductQuantizer", "ResidualQuantizer", "fit_product", "fit_residual"],
 }
 
 if not TYPE_CHECKING:

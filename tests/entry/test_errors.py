@@ -39,7 +39,11 @@ def test_a_bad_row_is_found_in_any_chunk_and_problem():
 
 
 BAD = [
-    ({"k": 512}, ValueError, "k=512 needs at least 512 rows, but X has 20. Gather more, or lower k"),
+    (
+        {"k": 512},
+        ValueError,
+        "k=512 needs at least 512 rows, but X has 20. Gather more, or lower k",
+    ),
     ({"k": 0}, ValueError, "k=0 is too small"),
     ({"k": 2.0}, TypeError, "k must be an int"),
     ({"k": True}, TypeError, "k must be an int"),

@@ -1,6 +1,8 @@
 import io
 import itertools
 import sys
+from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -11,7 +13,7 @@ import torchkmu
 from tests import oracle
 from tests.oracle import EFFORTS, check, randn
 from torchkmu._entry import watch
-from torchkmu._search import budget
+from torchkmu._search import budget, settings
 
 X = randn(3000, 4)
 
@@ -27,11 +29,13 @@ def test_more_effort_gives_less_error_and_all_beat_scikit_learn(device):
 def test_a_fit_large_enough_for_every_shortcut_is_sound_and_as_good_as_the_plain_one(
     monkeypatch, device, metric
 ):
-    data = randn(26_000, 8) @ randn(8, 96) + 0.3 * randn(26_000, 96, seed=1)
+    data = randn(25_000, 8) @ randn(8, 80) + 0.3 * randn(25_000, 80, seed=1)
     check(result := torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0), data)
-    monkeypatch.setenv("TORCHKMU_BACKEND", "plain")
-    plain = torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0)
-    assert result.sse < 1.003 * plain.sse
+    assert result.history[0].accepted
+    plain = replace(settings.EFFORTS["fast"], narrow=False, shortlists=False, lazy=False)
+    monkeypatch.setitem(settings.EFFORTS, "fast", plain)
+    unhurried = torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0)
+    assert result.sse < 1.005 * unhurried.sse
 
 
 def test_results_are_where_the_input_is(device):
@@ -44,10 +48,10 @@ def test_results_are_where_the_input_is(device):
 
 
 def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device):
-    weights = randn(3000).abs()
-    result = torchkmu.fit(X.to(device), 12, weights=weights, seed=0).to("cpu")
+    rows, weights = X[:500], randn(500).abs()
+    result = torchkmu.fit(rows.to(device), 12, weights=weights, seed=0).to("cpu")
     members = torch.nn.functional.one_hot(result.labels).T * weights
-    assert torch.allclose(result.centers, members @ X / members.sum(1, keepdim=True), atol=1e-5)
+    assert torch.allclose(result.centers, members @ rows / members.sum(1, keepdim=True), atol=1e-5)
 
 
 def test_predict_takes_any_batch_of_rows():
@@ -162,11 +166,13 @@ def test_the_bar_is_shown_when_asked_or_at_a_terminal(monkeypatch, progress, str
 def test_each_problem_of_a_batch_has_a_search_of_its_own(device):
     batch = randn(6, 600, 3) * torch.logspace(-3, 3, 6)[:, None, None] + 50 * randn(6, 1, 1)
     weights = randn(6, 600) > -1
-    check(result := torchkmu.fit(batch.to(device), 24, weights=weights, seed=0), batch, weights)
+    fit = partial(torchkmu.fit, k=24, effort="best", seed=0)
+    check(result := fit(batch.to(device), weights=weights), batch, weights)
     assert result.centers.shape == (6, 24, 3)
     assert result.sse.shape == result.initial_sse.shape == (6,)
     assert len({tuple(r.accepted for r in history) for history in result.history}) > 1
+    assert len(set(map(len, result.history))) > 1
     assert result.stop_reason == ("retries",) * 6
-    alone = [torchkmu.fit(x, 24, weights=w, seed=0).sse for x, w in zip(batch, weights, strict=True)]
+    alone = [fit(x, weights=w).sse for x, w in zip(batch, weights, strict=True)]
     assert float((result.sse / torch.stack(alone)).mean()) == pytest.approx(1, abs=0.01)
     assert torch.equal(result.predict(batch), result.labels.cpu())

@@ -137,8 +137,8 @@ def test_two_hundred_fits_leave_no_tensor_behind():
 
 def test_a_fit_imports_only_torch_and_numpy():
     code = (
-        "import sys, numpy, torch; before = {m.split('.')[0] for m in sys.modules}; import torchkmu;"
-        "torchkmu.fit(torch.rand(99, 2), 3);"
+        "import sys, numpy, torch; before = {m.split('.')[0] for m in sys.modules};"
+        "import torchkmu; torchkmu.fit(torch.rand(99, 2), 3);"
         "print({m.split('.')[0] for m in sys.modules} - before - sys.stdlib_module_names)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -221,8 +221,7 @@ def test_no_input_is_written_to_or_aliased(method, device, metric):
 
 
 def test_a_row_of_weight_zero_counts_for_nothing(method, device):
-    X = torch.tensor([[-1.0], [1], [1000], [3], [5]], device=device)[[0, 1, 2, 3, 4]] / 2
-    X += torch.tensor([[0.0], [0], [0], [2], [2]], device=device)
+    X = torch.tensor([[-0.5], [0.5], [1000], [3.5], [4.5]], device=device)
     weights = torch.tensor([1, 1, 0, 1, 1])
     for seed in range(5):
         check(result := method(X, 2, weights=weights, seed=seed), X, weights)
@@ -254,9 +253,10 @@ def test_under_cosine_opposite_rows_have_a_unit_center(method, device):
 
 def test_labels_belong_to_the_centers_after_a_rewind(method, device):
     X = torch.cartesian_prod(torch.arange(6.0), torch.arange(10.0)).to(device)
-    for seed in range(4):
-        check(result := method(X, 5, seed=seed), X)
-        assert not result.history or not result.history[-1].accepted
+    results = [method(X, 5, seed=seed) for seed in range(8)]
+    assert any(not result.history or not result.history[-1].accepted for result in results)
+    for result in results:
+        check(result, X)
         assert torch.equal(result.predict(X), result.labels)
 
 

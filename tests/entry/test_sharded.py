@@ -104,7 +104,9 @@ def work(rank, folder):
 def outcomes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sharded")
     mp.spawn(work, (folder,), RANKS)
-    return lambda name: [torch.load(f, weights_only=False) for f in sorted(folder.glob(f"{name}-*"))]
+    return lambda name: [
+        torch.load(f, weights_only=False) for f in sorted(folder.glob(f"{name}-*"))
+    ]
 
 
 def joined(results):

@@ -85,5 +85,7 @@ def test_without_the_private_product_wide_rows_get_no_shortlists(monkeypatch):
     finder = run_on(rows_of(randn(20_000, 128)), 1024, Settings()).finder
     assert Shortlists.pay(finder, 1024)
     monkeypatch.setattr(shortlists, "_sampled_product", lambda *_: torch.ops.aten.no_such_thing())
-    monkeypatch.setattr(shortlists, "_has_sampled_product", shortlists._has_sampled_product.__wrapped__)
+    monkeypatch.setattr(
+        shortlists, "_has_sampled_product", shortlists._has_sampled_product.__wrapped__
+    )
     assert not Shortlists.pay(finder, 1024)

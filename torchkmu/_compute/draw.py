@@ -56,7 +56,7 @@ def draw(rows: Rows, odds: Tensor, m: int, chance: Chance, values: Tensor) -> tu
 
 
 def _pick(odds: Tensor, m: int, chance: Chance) -> Tensor:
-    """In integers: a running sum of floats stalls past 2^24 rows, and on CUDA it is unrepeatable."""
+    """In integers: a running sum of floats stalls past 2^24 rows, and on CUDA does not repeat."""
     peak = odds.amax(1, keepdim=True).clamp_(min=torch.finfo(odds.dtype).tiny)
     # A total below 2^56 leaves the remainder of a 62-bit dart all but uniform.
     ends = (odds / peak).mul_(2.0 ** (56 - odds.shape[1].bit_length())).long().cumsum_(1)

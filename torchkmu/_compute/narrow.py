@@ -97,7 +97,10 @@ class Int8(Narrow):
     dtype = torch.int8
 
     def encode(self, x: Tensor, centers: bool = False) -> Codes:
-        length, levels = torch.linalg.vector_norm(x, dim=2), onednn.int8_levels() if centers else 127
+        length, levels = (
+            torch.linalg.vector_norm(x, dim=2),
+            onednn.int8_levels() if centers else 127,
+        )
         step = x.amax(2).maximum(x.amin(2).neg_()).div_(levels).clamp_(min=TINY)
         whole = x.mul_(step.reciprocal()[..., None]).round()
         rounding = torch.linalg.vector_norm(x.sub_(whole), dim=2).mul_(step)
@@ -107,7 +110,9 @@ class Int8(Narrow):
         each = list(map(onednn.int8_multiplier, c, factors))
         if len(each) == 1:
             return lambda x: each[0](x[0])[None]
-        return lambda x: torch.stack([multiply(rows) for multiply, rows in zip(each, x, strict=True)])
+        return lambda x: torch.stack(
+            [multiply(rows) for multiply, rows in zip(each, x, strict=True)]
+        )
 
 
 class Half(Narrow):
@@ -120,7 +125,9 @@ class Half(Narrow):
     def available(device: torch.device) -> bool:
         x = torch.full((1, 8, 8), 1 + 2**-10, dtype=torch.float16, device=device)
         try:
-            return bool((torch.bmm(x, x.mT, out_dtype=torch.float32) == 8 * (1 + 2**-10) ** 2).all())
+            return bool(
+                (torch.bmm(x, x.mT, out_dtype=torch.float32) == 8 * (1 + 2**-10) ** 2).all()
+            )
         except (TypeError, RuntimeError):
             return False
 

@@ -58,7 +58,9 @@ class Plain:
             first, labels = distances.min(2)  # unlike `topk`, it gives a tie to the lowest label
             second, runners = distances.scatter_(2, labels[..., None], torch.inf).min(2)
             found.append((labels, runners, first.to(self.rows.dtype), second.to(self.rows.dtype)))
-        return Nearest(*(torch.cat(tiles, 1).to(index.device) for tiles in zip(*found, strict=True)))
+        return Nearest(
+            *(torch.cat(tiles, 1).to(index.device) for tiles in zip(*found, strict=True))
+        )
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         return torch.zeros_like(near.first)

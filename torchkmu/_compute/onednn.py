@@ -39,8 +39,9 @@ def int8_multiplier(c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
     """The function from int8 x to `x @ c.T * factors` in float32. |c| is at most `int8_levels`."""
     packed = torch.ops.onednn.qlinear_prepack(c, [8 * ROWS, c.shape[1]])
     zeros = factors.new_zeros(len(c), dtype=torch.int64)
-    rest = (1.0, 0, packed, factors, zeros, None, 1.0, 0, torch.float32, "none", [], "")
-    return lambda x: torch.ops.onednn.qlinear_pointwise(_padded(x), *rest)[: len(x)]
+    return lambda x: torch.ops.onednn.qlinear_pointwise(
+        _padded(x), 1.0, 0, packed, factors, zeros, None, 1.0, 0, torch.float32, "none", [], ""
+    )[: len(x)]
 
 
 def has_int8_product() -> bool:

@@ -1,4 +1,4 @@
-"""Sure labels from a coarse search: the few centers that it cannot tell apart are measured again."""
+"""Sure labels from a coarse search: the centers that it cannot tell apart are measured again."""
 
 import torch
 from torch import Tensor
@@ -20,7 +20,9 @@ def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Nearest, Ten
     row, column = (contends & contends[:, 1:2] & ~contends[:, -1:]).nonzero().unbind(1)
     distances[row, column] = rows.distances(index[row], centers, labels[row, column])
     order = distances.where(contends, torch.inf).sort(stable=True).indices[:, :2]
-    near = Nearest(*labels.gather(1, order).T.contiguous(), *distances.gather(1, order).T.contiguous())
+    near = Nearest(
+        *labels.gather(1, order).T.contiguous(), *distances.gather(1, order).T.contiguous()
+    )
     rounding = 2 * (rows.d + 8) * torch.finfo(rows.dtype).eps
     tied = contends[:, 1] & (near.second - near.first <= rounding * near.second)
     return near, tied | contends[:, -1]

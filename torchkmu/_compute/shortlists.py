@@ -11,7 +11,7 @@ from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows, square_norm
 from torchkmu._compute.tiled import Tiled
 
-# Rows of up to this many columns are measured by direct differences, and wider ones by dot products.
+# Rows of up to this many columns are measured by direct differences, wider ones by dot products.
 # Wide rows also have more centers at nearly the same distance, so their lists are longer.
 SLIM_D, SLIM_LENGTH, WIDE_LENGTH = 48, 5, 8
 # At each search, one row in this many gets a full search and a new list.
@@ -72,7 +72,7 @@ class Shortlists:
         return near
 
     def introduce(self, newcomers: Tensor, hosts: Tensor, k: int) -> None:
-        """Each newcomer now stands next to its host. List it wherever the host is first or second."""
+        """Each newcomer now stands next to its host. List it where the host is first or second."""
         guests = hosts.new_full((k,), -1).index_copy_(0, hosts, newcomers).int()
         for place in (0, 1):
             new = guests.index_select(0, self.table[:, place])
@@ -121,7 +121,9 @@ def _can_stand_in(finder: Finder) -> bool:
     backend, rows = finder.backends[0], finder.rows
     if not isinstance(backend, Tiled):
         return False
-    return rows.d <= SLIM_D or (backend.dtype.itemsize <= rows.dtype.itemsize and _has_sampled_product())
+    return rows.d <= SLIM_D or (
+        backend.dtype.itemsize <= rows.dtype.itemsize and _has_sampled_product()
+    )
 
 
 def _length(rows: Rows) -> int:

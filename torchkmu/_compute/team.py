@@ -81,4 +81,6 @@ class Ranks(Team):
         return message.to(values.device)
 
     def _message(self, values: Tensor) -> Tensor:
-        return (values if values.is_cuda and self.has_nccl else values.to(self.carrier)).contiguous()
+        return (
+            values if values.is_cuda and self.has_nccl else values.to(self.carrier)
+        ).contiguous()

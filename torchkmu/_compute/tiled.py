@@ -26,14 +26,16 @@ class Tiled(ABC):
     def distances(
         self, index: Tensor, centers: Tensor, scale: Tensor | None
     ) -> Iterator[tuple[slice, Tensor]]:
-        """Pairs of a part of the rows and a tile (B, m, k) in the rows' dtype, free to overwrite."""
+        """Pairs of a part of the rows and its tile (B, m, k), in their dtype, to overwrite."""
 
     @abstractmethod
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         """The share of `error` that is in the tiles."""
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        labels, distances = (t.movedim(2, 0).contiguous() for t in self.least(index, centers, scale))
+        labels, distances = (
+            t.movedim(2, 0).contiguous() for t in self.least(index, centers, scale)
+        )
         return Nearest(*labels, *distances)
 
     def least(

@@ -62,7 +62,7 @@ def _as_array(values: Any, name: str) -> np.ndarray:
 def _from_objects(array: np.ndarray, columns: Any, name: str) -> np.ndarray:
     """Data frames with mixed or nullable columns come this way."""
     for position, value in np.ndenumerate(array):
-        if isinstance(value, str | bytes) or not np.isscalar(value) and not _is_number(value):
+        if isinstance(value, str | bytes) or not (np.isscalar(value) or _is_number(value)):
             column = position[-1] if columns is None else repr(columns[position[-1]])
             where = f"row {position[0]}" + (f", column {column}" if array.ndim > 1 else "")
             raise TypeError(f"{name} has {value!r:.40} in {where}. Pass numbers only.")

@@ -101,7 +101,9 @@ def _check(request: Request, alone: bool) -> Job:
     if request.callback is not None and not callable(request.callback):
         raise TypeError(f"callback must be a function, but it is {request.callback!r:.60}.")
     if request.progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, but it is {request.progress!r:.60}.")
+        raise TypeError(
+            f"progress must be True, False or None, but it is {request.progress!r:.60}."
+        )
     X = shaped(request.X)
     shape = (len(X) if X.ndim == 3 else 1, X.shape[-2], X.shape[-1])
     if alone:
@@ -120,7 +122,9 @@ def _check(request: Request, alone: bool) -> Job:
 
 
 def _settings(request: Request) -> Settings:
-    base = Settings() if request.paper else EFFORTS[options.choice("effort", request.effort, EFFORTS)]
+    base = (
+        Settings() if request.paper else EFFORTS[options.choice("effort", request.effort, EFFORTS)]
+    )
     if isinstance(request.init, str):
         base = replace(base, seeding=options.choice("init", request.init, SEEDINGS))
     retries = options.whole("retries", request.retries, 0) if request.jumps else None
@@ -177,7 +181,7 @@ def _rows(job: Job, dtype: torch.dtype, spherical: bool, team: Team) -> tuple[Ro
     if rows.weighted:
         idle = team.sum((rows.weights > 0).view(rows.problems, rows.n).sum(1)) == 0
         if idle.any():
-            which = f" of problem {int(idle.nonzero()[0])}" if job.found.batched else ""
+            which = f" of problem {int(idle.nonzero()[0])}" if rows.problems > 1 else ""
             why = "is zero or has weight zero" if spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
     return rows, weight

@@ -9,7 +9,7 @@ from torchkmu._compute.rows import SEARCH_BYTES
 MIB = 1 << 20
 # With no `memory_limit`, a fit may take this many times its input in float32, and this much more.
 DEFAULT_SHARE, DEFAULT_EXTRA = 1.5, 192 * MIB
-# Bytes for each coordinate of each center: sums, anchors and centers, for the best state and a trial.
+# Bytes for each coordinate of each center: sums, anchor and place, in the best state and a trial.
 CENTER_BYTES = 72
 # The least room for tiles, and the fewest rows for each center that a search can make sense of.
 MIN_ROOM, MIN_ROWS_PER_CENTER = 4 * MIB, 16

@@ -60,7 +60,9 @@ def device_of(device: Any, default: torch.device) -> torch.device:
         found = torch.empty(0, device=device).device
     except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
-        message = f"device={device!r} cannot be used: {reason:.200}. Leave it out to work where X is."
+        message = (
+            f"device={device!r} cannot be used: {reason:.200}. Leave it out to work where X is."
+        )
         raise ValueError(message) from None
     if found.type == "meta":
         raise ValueError("device='meta' cannot compute. Leave it out to work where X is.")

@@ -33,7 +33,9 @@ def place(
             data, room = data.to(held).contiguous().to(hardware.device), room - size
     ones = torch.ones((), dtype=dtype, device=hardware.device).expand(len(data))
     total = team.counts(found.n)[0]
-    rows = Rows(data, found.problems, total, ones, False, dtype, 1.0, spherical, room, hardware, team)
+    rows = Rows(
+        data, found.problems, total, ones, False, dtype, 1.0, spherical, room, hardware, team
+    )
     peak = 1.0 if spherical else peak
     if _out_of_range(rows, peak):
         rows = widened(rows)
@@ -69,7 +71,7 @@ def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
 
 
 def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
-    """A copy of points (..., d) as (m, d), in the type, place and units that the rows are read in."""
+    """A copy of points (..., d) as (m, d), in the type, place and units of read rows."""
     points = points.to(rows.dtype, copy=True).to(rows.device).flatten(0, -2).contiguous()
     return points.mul_(rows.gain)
 

@@ -13,15 +13,21 @@ from torchkmu._compute.rows import Rows
 from torchkmu._search.settings import Settings
 
 # Finding the least two of a row's distances costs as much as this many more columns.
-REDUCTION_COLUMNS = 80
+REDUCTION_COLUMNS = 48
 # What a Lloyd step costs however few rows it searches: once, for each row and for each coordinate
 # of the centers.
 STEP_WORK, ROW_WORK, CENTER_WORK = 3e7, 900, 400
+# Deciding where a searched row goes, and noting it.
+SEARCHED_WORK = 15_000
 # Adding a row to the sums of a cluster, for each column.
 SUM_WORK = 250
 # Choosing a round's jumps and keeping the best state cost as much as this many steps of no rows.
 ROUND_STEPS = 4
-# The allowance grows with k up to here.
+# With few centers and columns the product is the least of a step. A pass then buys this many steps.
+STEPS_PER_PASS = 2
+# Any search gets this much more, and as much again to come to rest. Only small ones notice.
+SPARE_WORK = 12 * STEP_WORK
+# The allowance grows with k up to here, and with the root of B, as a batch shares its overheads.
 ALLOWED_CENTERS = 300
 # The exact labels at the end cost this many passes.
 FINAL_PASSES = 1.5
@@ -41,8 +47,10 @@ def step_work(rows: Rows, k: int, count: float | None = None, summed: float = 0)
 
 def budget_work(rows: Rows, k: int, settings: Settings) -> float:
     """The work that an effort allows."""
-    allowance = settings.allowance * min(k, ALLOWED_CENTERS)
-    return settings.passes * search_work(rows, k) + allowance
+    handling = STEP_WORK + SEARCHED_WORK * rows.problems * rows.total
+    each = max(search_work(rows, k), STEPS_PER_PASS * handling)
+    allowance = settings.allowance * min(k, ALLOWED_CENTERS) * rows.problems**0.5
+    return settings.passes * each + allowance + SPARE_WORK
 
 
 class Clock:

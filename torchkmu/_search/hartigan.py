@@ -1,11 +1,10 @@
 """Hartigan's rule for moving a row, which counts that both centers will follow it.
 
-A row of weight w at a squared distance d from a cluster of mass m adds w d m / (m + w) to the SSE by
-joining it, and takes away w d m / (m - w) by leaving it. Lloyd's rule compares d alone, and so misses
-moves that pay, most of all where clusters are small and columns many.
+A row of weight w at a squared distance d from a cluster of mass m adds w d m / (m + w) to the SSE
+by joining it, and takes away w d m / (m - w) by leaving it. Lloyd's rule compares d alone, and so
+misses moves that pay, most of all where clusters are small and columns many.
 """
 
-import torch
 from torch import Tensor
 
 from torchkmu._compute.nearest import Nearest
@@ -19,11 +18,14 @@ SHARE = 0.8
 
 def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
     """m / (m + w) for each cluster, with the usual w of its problem, and m. (B * k,) each."""
-    rows, usual = clusters.rows, 1
+    rows = clusters.rows
+    usual: Tensor | int = 1
     mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
     if rows.weighted:
-        usual = mass.sum(1, keepdim=True) / clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
-    mass = mass.clamp(min=usual)
+        usual = mass.sum(1, keepdim=True) / clusters.count.view_as(mass).sum(1, keepdim=True).to(
+            mass
+        )
+    mass = mass.clamp(min=usual)  # type: ignore[arg-type]
     return (mass / (mass + usual)).flatten(), mass.flatten()
 
 
@@ -32,7 +34,7 @@ def decide(
 ) -> Nearest:
     """`near` has the costs of joining. Swap its two centers where staying costs more than that.
 
-    `heat` makes staying dearer still, so that rows on a border cross it and shake the centers loose.
+    `heat` makes staying dearer still, so that rows cross borders and shake the centers loose.
     """
     multiple = mass.index_select(0, own)
     if run.rows.weighted:

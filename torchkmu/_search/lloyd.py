@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._search import hartigan
+from torchkmu._search.budget import SPARE_WORK
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import MAX_STEPS
@@ -36,6 +37,7 @@ def polish(best: Partition, run: Run) -> Partition:
     plain = replace(run, settings=replace(run.settings, hartigan=False, momentum=0.0), caution=1.0)
     for how, heats in ((run, _cooling(run)), (plain, [0.0] * MAX_STEPS)):
         _steps(trial, how, takewhile(lambda _: not run.budget.spent(), heats))
+        run.budget.work += SPARE_WORK
     return trial.where(trial.sse() < best.sse(), best)
 
 
@@ -75,8 +77,8 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
 
 
 def _cooling(run: Run) -> Iterator[float]:
-    """Heats that fall to zero as the steps or the budget run out. Few centers need few steps."""
-    left, steps = run.budget.left, min(run.settings.polish_steps, run.k)
+    """Heats that fall to zero as the steps or the budget run out. Few centers cool quickly."""
+    left, hot_steps = run.budget.left, min(run.settings.polish_steps, run.k)
     hottest = run.settings.heat * (run.rows.total / run.k / UNIT_HEAT_ROWS) ** 0.5
-    for taken in range(steps):
-        yield hottest * max(min(run.budget.left / left, 1 - taken / steps) - COLD_SHARE, 0)
+    for taken in range(run.settings.polish_steps):
+        yield hottest * max(min(run.budget.left / left, 1 - taken / hot_steps) - COLD_SHARE, 0)

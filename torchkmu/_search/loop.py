@@ -54,7 +54,10 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
         trial_sse = trial.sse()
         better = active & (trial_sse < margin * sse)
 
-        record, leap = Trial(best.centers, jumps, trial_sse, better, steps), trial_sse / (1 - LEAP) < sse
+        record, leap = (
+            Trial(best.centers, jumps, trial_sse, better, steps),
+            trial_sse / (1 - LEAP) < sse,
+        )
         best, sse = trial.where(better, best), np.where(better, trial_sse, sse)  # or the rewind
         del trial  # before the next is made
         failures = np.where(better, 0, failures + (jumps.counts <= 1))

@@ -9,7 +9,7 @@ from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.shortlists import Shortlists
-from torchkmu._search.budget import Budget, step_work
+from torchkmu._search.budget import SEARCHED_WORK, Budget, step_work
 from torchkmu._search.settings import Settings
 
 # A lazy step aims to search so many rows that this share of them move. In many columns, a center's
@@ -48,11 +48,12 @@ class Run:
 
     def charge(self, searched: float, summed: float, listed: bool = False) -> None:
         """For a search of some rows, and for adding some to a cluster or taking them out."""
+        handling = searched * SEARCHED_WORK
         if listed:
             searched *= Shortlists.cost(self.rows, self.k)
         elif self.rows.hardware.gpu and searched == self.rows.problems * self.rows.total:
-            searched *= GPU_SHARE
-        self.budget.charge(step_work(self.rows, self.k, searched, summed))
+            searched, handling = searched * GPU_SHARE, handling * GPU_SHARE
+        self.budget.charge(step_work(self.rows, self.k, searched, summed) + handling)
 
     def calibrate(self, centers: Tensor, sse: np.ndarray) -> None:
         """As clusters get tighter, the finder may need more precision. Check at each halving."""

@@ -49,14 +49,14 @@ _BALANCED = Settings(
     taper=1,
     principal=True,
     candidates=3,
-    steps=3,
+    steps=4,
     hartigan=True,
     heat=1.0,
     momentum=0.8,
     lazy=True,
     shortlists=True,
     narrow=True,
-    passes=11,
+    passes=12,
     allowance=6e7,
     rows_per_center=1024,
     polish=0.5,
@@ -65,17 +65,16 @@ _BALANCED = Settings(
 
 EFFORTS = {
     "fast": replace(
-        _BALANCED, passes=1, allowance=3e6, rows_per_center=256, candidates=2, steps=2, heat=0.0
+        _BALANCED, passes=1, allowance=2e6, rows_per_center=256, candidates=2, steps=2, heat=0.0
     ),
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
-        passes=70,
+        passes=78,
         allowance=5e8,
         rows_per_center=4096,
         taper=2,
         candidates=10,
-        steps=4,
         polish=0.25,
         polish_steps=MAX_STEPS,
     ),

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import Budget, Clock, budget_work, search_work, step_work
+from torchkmu._search.budget import Budget, Clock, budget_work, step_work
 from torchkmu._search.finish import finish
 from torchkmu._search.labels import Labeling, sweep
 from torchkmu._search.lloyd import polish
@@ -89,7 +89,9 @@ class Solver:
             centers = centers if "callback" in stop_reasons else self._sweep(run, centers)
         labeling = finish(run, centers, self.center_dtype)
         if rows is not self.rows or self.settings.retries is None:
-            initial_sse = labeling.sse + (initial_sse - sse)  # what the sample gained stands for all
+            initial_sse = labeling.sse + (
+                initial_sse - sse
+            )  # what the sample gained stands for all
         return Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
 
     def _samples(self, warm: bool) -> list[Rows]:
@@ -111,8 +113,9 @@ class Solver:
         return Run(rows, self.k, self.settings, finder, self.chance, budget)
 
     def _warm_up(self, run: Run, centers: Tensor | None) -> Tensor:
-        run.settings = replace(run.settings, polish=0.0)
-        run.budget.work = max(run.settings.passes, WARM_PASSES) * search_work(run.rows, self.k)
+        passes = max(run.settings.passes, WARM_PASSES)
+        run.settings = replace(run.settings, passes=passes, allowance=0.0, polish=0.0)
+        run.budget.work = budget_work(run.rows, self.k, run.settings)
         return search(start(run, centers), run, lambda *_: False)[0].centers
 
     def _search(

@@ -36,7 +36,7 @@ def principal_splits(
     sample, centers = _sample(best, run, targets, errors), best.centers[targets]
 
     def projected(axes: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        for part, x in rows.tiles(sample.index, 2 * rows.d):
+        for part, x in rows.tiles(sample.rows, 2 * rows.d):
             owners = sample.owners[part]
             x -= centers.index_select(0, owners)
             yield x, axes.index_select(0, owners).mul_(x).sum(1), owners, sample.weights[part]
@@ -54,14 +54,14 @@ def principal_splits(
         add_by_label(masses, sides, weights, rows.hardware)
     masses = rows.team.sum(masses).view(m, 2).clamp_(min=torch.finfo(rows.dtype).tiny)
     means = rows.team.sum(sums).view(m, 2, -1) / masses[..., None]
-    run.charge(0, (ITERATIONS + 1) * rows.team.counts(len(sample.index))[0])
+    run.charge(0, (ITERATIONS + 1) * rows.team.counts(len(sample.rows))[0])
     return means, square_norm(means[:, 0] - means[:, 1]) / masses.reciprocal().sum(1)
 
 
 class _Sample(NamedTuple):
-    """Some rows, the place of each one's cluster among the targets, and weights to stand for all."""
+    """Some rows, their clusters' places among the targets, and weights to stand for all."""
 
-    index: Tensor
+    rows: Tensor
     owners: Tensor
     weights: Tensor
 
@@ -72,7 +72,9 @@ def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> _Samp
     places = targets.new_full(errors.shape, -1)
     places[targets] = torch.arange(len(targets), device=rows.device)
     index = (places >= 0).index_select(0, near.labels).nonzero()[:, 0]
-    labels, weights, first = (t.index_select(0, index) for t in (near.labels, rows.weights, near.first))
+    labels, weights, first = (
+        t.index_select(0, index) for t in (near.labels, rows.weights, near.first)
+    )
     mass, error = (t.index_select(0, labels) for t in (best.clusters.mass, errors))
     odds = (weights * (1 / mass + first / error) * (SAMPLE_ROWS / 2)).clamp_(max=1).to(rows.dtype)
     kept = (run.chance.uniform(odds) <= odds).nonzero()[:, 0]

@@ -8,7 +8,7 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 
 # Below this much work a pass, searching all rows is quicker than choosing among them.
-MIN_WORK = 1e7
+MIN_WORK = 5e6
 
 
 def stale_rows(partition: Partition, run: Run) -> Tensor:
