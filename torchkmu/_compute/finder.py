@@ -17,6 +17,8 @@ from torchkmu._compute.rows import Rows
 MAX_NOISE = 0.005
 # With this many rows left for the slow back ends, it pays to look for copies among the centers.
 MANY_CLOSE_CALLS = 4096
+# Searches of only some centers take them in multiples of this.
+CENTER_MULTIPLE = 64
 
 
 class Finder:
@@ -49,8 +51,14 @@ class Finder:
 
     def within(self, index: Tensor, centers: Tensor, limit: Tensor) -> Tensor:
         """Which rows may have one of `centers` within a squared distance of `limit`."""
+        centers = self._padded(centers)
         near = self._search(0, index, centers, None)
         return near.first <= limit + 2 * self._error(0, index, centers, near._replace(second=limit))
+
+    def distances(self, index: Tensor, centers: Tensor) -> Tensor:
+        """From each row to about the nearest of any number of centers, by direct differences."""
+        centers = self._padded(centers)
+        return self.rows.distances(index, centers, self.nearest(index, centers).labels)
 
     def calibrate(self, centers: Tensor) -> None:
         """Give up the back ends that are too coarse for rows this close to their centers."""
@@ -76,6 +84,13 @@ class Finder:
         firsts = torch.from_numpy(np.sort(kept)).to(index.device)
         near = self.exact(index, centers[firsts], rung)
         return near._replace(labels=firsts[near.labels], runners=firsts[near.runners])
+
+    def _padded(self, centers: Tensor) -> Tensor:
+        """With repeats, to one of a few counts: a back end may compile a kernel for each."""
+        table = centers.view(self.rows.problems, -1, self.rows.d)
+        count = table.shape[1]
+        missing = -count % min(CENTER_MULTIPLE, 1 << (count - 1).bit_length())
+        return torch.cat([table, table[:, :1].expand(-1, missing, -1)], 1).flatten(0, 1)
 
     def _search(self, rung: int, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
         if len(index) == 0:

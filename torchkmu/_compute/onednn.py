@@ -9,8 +9,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
-# oneDNN compiles and keeps a kernel for each new shape, so rows come in multiples of this.
-ROWS = 128
+# oneDNN compiles and keeps a kernel for each new shape. So the count of rows is rounded up to a
+# multiple of this, and to so many leading bits.
+ROWS, LEADING_BITS = 128, 3
 
 
 def is_on() -> bool:
@@ -76,4 +77,5 @@ def _gives(answer: float, product: Callable[..., Tensor]) -> bool:
 
 
 def _padded(x: Tensor) -> Tensor:
-    return torch.nn.functional.pad(x, (0, 0, 0, -len(x) % ROWS)) if len(x) % ROWS else x
+    missing = -len(x) % max(ROWS, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
+    return torch.nn.functional.pad(x, (0, 0, 0, missing)) if missing else x

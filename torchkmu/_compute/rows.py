@@ -105,7 +105,7 @@ class Rows:
         """Cuts of the index's last axis that make tiles of `width` floats a row."""
         row_bytes = width * self.dtype.itemsize * index.shape[:-1].numel()
         size = max(1, self.tile_bytes // row_bytes)
-        size = size if size < 256 else size - size % 256
+        size = 1 << (size.bit_length() - 1)
         return [slice(start, start + size) for start in range(0, index.shape[-1], size)]
 
     def distances(self, index: Tensor, centers: Tensor, labels: Tensor) -> Tensor:

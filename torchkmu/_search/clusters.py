@@ -102,7 +102,9 @@ class Clusters:
 
     def errors(self) -> Tensor:
         """The weighted sum of squared distances from each center to its rows. Shape (B * k,)."""
-        shift = (self.centers - self.anchors).to(self.moments.dtype)
-        errors = torch.addcmul(self.spread, square_norm(shift), self.mass)
-        errors.sub_(shift.mul_(self.moments[:, PULL]).sum(1), alpha=2)
+        errors = self.spread.clone()
+        for part in self.rows.parts(errors, 2 * self.rows.d):
+            shift = (self.centers[part] - self.anchors[part]).to(errors.dtype)
+            errors[part].addcmul_(square_norm(shift), self.mass[part])
+            errors[part].sub_(shift.mul_(self.moments[part, PULL]).sum(1), alpha=2)
         return errors.clamp_(min=0).mul_(self.count.sign())

@@ -25,7 +25,7 @@ def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
         usual = mass.sum(1, keepdim=True) / clusters.count.view_as(mass).sum(1, keepdim=True).to(
             mass
         )
-    mass = mass.clamp(min=usual)  # type: ignore[arg-type]
+    mass = mass.clamp(min=usual)
     return (mass / (mass + usual)).flatten(), mass.flatten()
 
 

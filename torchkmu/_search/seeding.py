@@ -94,8 +94,7 @@ def _distances_to(run: Run, candidates: Tensor, accepted: np.ndarray) -> Tensor:
     order = np.where(np.take_along_axis(accepted, order, 1), order, order[:, :1])
     picks = torch.from_numpy(order).to(candidates.device)
     centers = candidates.take_along_dim(picks[..., None], 1).flatten(0, 1)
-    labels = run.finder.nearest(run.rows.index, centers).labels
-    return run.rows.distances(run.rows.index, centers, labels)
+    return run.finder.distances(run.rows.index, centers)
 
 
 def _where(mask: np.ndarray, like: Tensor) -> Tensor:
