@@ -15,13 +15,17 @@ import torchkmu
 from benchmarks.measure import MB, measured, table
 from benchmarks.workloads import WORKLOADS
 
+# The number of processes, and whether they share a fit. The last shows what the cores can give.
+SETUPS = {"one rank": (1, False), "two ranks": (2, True), "two fits side by side": (2, False)}
 
-def work(rank: int, ranks: int, folder: Path, args: argparse.Namespace) -> None:
+
+def work(rank: int, ranks: int, together: bool, folder: Path, args: argparse.Namespace) -> None:
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / "store"), ranks)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=ranks)
-    group, workload = dist.group.WORLD if ranks > 1 else None, WORKLOADS[args.workload]
-    X = torch.from_numpy(workload.rows()).tensor_split(ranks)[rank]
+    group, workload = dist.group.WORLD if together else None, WORKLOADS[args.workload]
+    X = torch.from_numpy(workload.rows())
+    X = X.tensor_split(ranks)[rank] if together else X
     sent = [0]
 
     def counted(collective: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,18 +54,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     lines, times = [], []
-    for ranks in (1, 2):
+    for name, (ranks, together) in SETUPS.items():
         with tempfile.TemporaryDirectory() as folder:
-            mp.spawn(work, (ranks, Path(folder), args), ranks)
-            seconds, sse, a_round, in_all = zip(*torch.load(Path(folder) / "runs.pt"), strict=True)
+            mp.spawn(work, (ranks, together, Path(folder), args), ranks)
+            seconds, sse, *sent = zip(*torch.load(Path(folder) / "runs.pt"), strict=True)
         times.append(median(seconds))
-        sizes = (f"{mean(sizes) / MB:.1f}" for sizes in (a_round, in_all))
-        lines.append(
-            [ranks, f"{times[-1]:.3g}", f"{times[0] / times[-1]:.2f}", f"{mean(sse):.6g}", *sizes]
-        )
-    table(
-        ["ranks", "seconds", "speed", "SSE", "MB a rank, second round", "MB a rank, in all"], lines
-    )
+        speed = times[0] / times[-1] * (1 if together else ranks)
+        figures = (f"{times[-1]:.3g}", f"{speed:.2f}", f"{mean(sse):.6g}")
+        lines.append([name, *figures, *(f"{mean(sizes) / MB:.0f}" for sizes in sent)])
+    table(["", "seconds", "speed", "SSE", "MB a rank, second round", "MB a rank, in all"], lines)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ RANKS = 3
 X = randn(24_000, 6) * torch.linspace(0.3, 2, 6)
 SORTED = X[X[:, -1].argsort()]
 WIDE = randn(26_000, 8) @ randn(8, 96)
+# The last rank has to search more precisely than the others.
+TIGHT = WIDE + (torch.arange(26_000) >= 23_000)[:, None] * 1e4 * randn(4, 96).repeat(6500, 1)
 FEW = torch.eye(3).repeat(5, 1)
 WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
 WEIGHTS = randn(24_000, seed=1).abs() * (torch.arange(24_000) >= 8000)
@@ -28,6 +30,7 @@ FITS = {
     "one empty": (X, [0, 5000], 64, {}),
     "all smaller than k": (X[:90], [30, 60], 64, {"init": "greedy-k-means++", "n_init": 2}),
     "wide": (WIDE, [0, 16_000], 512, {"effort": "fast"}),
+    "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkmu._compute.rows import Rows, square_norm
+from torchkmu._compute.rows import Rows
 
 # A sample favours rows whose squared distance from the middle is above this many times the usual.
 FAR = 8
@@ -75,14 +75,14 @@ def sample(rows: Rows, size: float, chance: Chance) -> Rows:
     m = math.ceil(size * rows.n / rows.total)
     if m == rows.n:
         return rows.subset(rows.span(0, m), rows.weights)
-    usual = square_norm(rows.read(rows.glance()) - rows.origin).sort(1).values
+    usual = rows.lengths(rows.glance()).square_().sort(1).values
     far = FAR * usual[:, usual.shape[1] * 3 // 4, None].clamp(min=2.0**-60)
     index = rows.span(0, 0)
     odds = priority = far[:, :0]
     block = max(m, rows.tile_bytes // 8 // rows.problems)
     for start in range(0, rows.n, block):
         new = rows.span(start, start + block)
-        spread = torch.cat([square_norm(x.sub_(rows.origin)) for _, x in rows.tiles(new)], 1)
+        spread = rows.lengths(new).square_()
         new_odds = rows.weights[new] * (spread / far).clamp_(1, 2.0**60)
         index, odds = torch.cat([index, new], 1), torch.cat([odds, new_odds], 1)
         priority = torch.cat([priority, new_odds / chance.uniform(new_odds)], 1)

@@ -38,9 +38,7 @@ class Floats(Tiled):
         return left @ right.mT
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        length = torch.empty_like(near.first)
-        for part, x in self.rows.tiles(index):
-            length[:, part] = torch.linalg.vector_norm(x.sub_(self.rows.origin), dim=2)
+        length = self.rows.lengths(index)
         rounding = (self.rows.d + 8) * torch.finfo(self.dtype).eps
         return (length + reach(length, near)).square_().mul_(rounding)
 

@@ -60,8 +60,9 @@ class Narrow(Tiled):
         if self.keeps:
             length, x_error = self._kept.length.take(index), self._kept.rounding.take(index)
         else:
-            sizes = [(x.length, x.rounding) for _, x in self._codes(index, 0)]
-            length, x_error = (torch.cat(pieces, 1) for pieces in zip(*sizes, strict=True))
+            length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
+            for part, x in self._codes(index, 0):
+                length[:, part], x_error[:, part] = x.length, x.rounding
         c = self.encode(centers - self.rows.origin, centers=True)
         c_error = c.rounding.amax(1, keepdim=True)
         c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))

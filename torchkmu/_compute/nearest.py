@@ -48,8 +48,8 @@ class Plain:
         self.device = rows.device if rows.hardware.wide == torch.float64 else torch.device("cpu")
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        centers, found = self._widen(centers), []
-        for _, x in self.rows.tiles(index, 4 * centers.shape[1]):
+        centers, near = self._widen(centers), Nearest.empty(index, self.rows.dtype)
+        for part, x in self.rows.tiles(index, 4 * centers.shape[1]):
             distances = torch.cdist(
                 self._widen(x), centers, compute_mode="donot_use_mm_for_euclid_dist"
             ).square_()
@@ -57,10 +57,9 @@ class Plain:
                 distances *= self._widen(scale)[:, None]
             first, labels = distances.min(2)  # unlike `topk`, it gives a tie to the lowest label
             second, runners = distances.scatter_(2, labels[..., None], torch.inf).min(2)
-            found.append((labels, runners, first.to(self.rows.dtype), second.to(self.rows.dtype)))
-        return Nearest(
-            *(torch.cat(tiles, 1).to(index.device) for tiles in zip(*found, strict=True))
-        )
+            for whole, piece in zip(near, (labels, runners, first, second), strict=True):
+                whole[:, part] = piece.to(whole.dtype)
+        return near
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         return torch.zeros_like(near.first)

@@ -96,7 +96,11 @@ class Rows:
         return self._read(self._locate(index))
 
     def tiles(self, index: Tensor, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
-        """Pairs of `part` and `read(index[..., part])`, with room for `width` floats a row."""
+        """Pairs of `part` and `read(index[..., part])`, with room for `width` floats a row.
+
+        Write what comes of each tile into one array. Small results that are kept in a list pin the
+        freed tiles between them in the C heap, which then grows to the size of the data.
+        """
         located = self._locate(index)
         for part in self.parts(index, max(width, self.d)):
             yield part, self._read(located[..., part])
@@ -113,6 +117,13 @@ class Rows:
         out = torch.empty(len(index), dtype=self.dtype, device=self.device)
         for part, x in self.tiles(index):
             out[part] = square_norm(x.sub_(centers.index_select(0, labels[part])))
+        return out
+
+    def lengths(self, index: Tensor) -> Tensor:
+        """Distances of rows (B, m) from the origin."""
+        out = index.new_empty(index.shape, dtype=self.dtype)
+        for part, x in self.tiles(index):
+            out[:, part] = torch.linalg.vector_norm(x.sub_(self.origin), dim=2)
         return out
 
     @cached_property

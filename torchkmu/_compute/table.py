@@ -22,10 +22,12 @@ class DistanceTable:
         p = points.to(self.dtype) - self.rows.origin
         norms = square_norm(p)[..., None]
         left = torch.cat([-2 * p, torch.ones_like(norms), norms], 2)
-        pieces = [left @ right for right in self.kept or self._tiles()]
-        return torch.cat([p[..., :0], *pieces], 2).clamp_(min=0)
+        out = left.new_empty((*left.shape[:2], self.rows.n))
+        for part, right in self.kept or self._tiles():
+            out[..., part] = left @ right
+        return out.clamp_(min=0)
 
-    def _tiles(self) -> Iterator[Tensor]:
-        for _, x in self.rows.tiles(self.rows.span(0, self.rows.n)):
+    def _tiles(self) -> Iterator[tuple[slice, Tensor]]:
+        for part, x in self.rows.tiles(self.rows.span(0, self.rows.n)):
             norms = square_norm(x := x.to(self.dtype).sub_(self.rows.origin))[..., None]
-            yield torch.cat([x, norms, torch.ones_like(norms)], 2).mT.contiguous()
+            yield part, torch.cat([x, norms, torch.ones_like(norms)], 2).mT.contiguous()

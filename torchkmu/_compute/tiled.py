@@ -63,15 +63,14 @@ class Tiled(ABC):
         (integer, infinity), k = BITS[self.rows.dtype], centers.shape[1]
         low = (1 << (k - 1).bit_length()) - 1
         numbers = torch.arange(k, dtype=integer, device=index.device)
-        tiles = []
-        for _, tile in self.distances(index, centers, scale):
+        least = index.new_empty((*index.shape, count), dtype=integer)
+        for part, tile in self.distances(index, centers, scale):
             keys = tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers)
             winners = [keys.amin(2, keepdim=True)]
             while len(winners) < count:
                 keys.scatter_(2, (winners[-1] & low).long(), infinity)
                 winners.append(keys.amin(2, keepdim=True))
-            tiles.append(torch.cat(winners, 2))
-        least = torch.cat(tiles, 1)
+            least[:, part] = torch.cat(winners, 2)
         labels = (least & low).long().add_(start)
         return labels, least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
 

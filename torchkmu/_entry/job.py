@@ -159,6 +159,7 @@ def _check_together(request: Request, team: Team) -> tuple[Job, torch.dtype, flo
     found = job.found
     terms = {"k": job.k, "d": found.data.shape[1], "B": found.problems, "metric": request.metric}
     terms |= {name: getattr(request, name) for name in ("effort", "n_init", "retries")}
+    terms["device"] = job.hardware.device.type
     terms["init"] = request.init if job.init is None else "given centers"
     mine = (terms, found.n, job.peak, job.seed, found.needs_float64, job.plan.capacity)
     everyone: list[Any] = team.collect(mine)

@@ -49,7 +49,7 @@ def _settled(run: Run, centers: Tensor) -> Partition:
 
 def _assign(run: Run, centers: Tensor) -> Partition:
     rows, lists = run.rows, None
-    if run.settings.shortlists and Shortlists.pay(run.finder, run.k):
+    if run.settings.shortlists and rows.team.least(Shortlists.pay(run.finder, run.k)):
         lists, near = Shortlists.of(run.finder, centers)
     else:
         near = run.finder.nearest(rows.index, centers)
