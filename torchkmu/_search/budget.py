@@ -30,7 +30,11 @@ SPARE_WORK = 12 * STEP_WORK
 # The allowance grows with k up to here, and with the root of B, as a batch shares its overheads.
 ALLOWED_CENTERS = 300
 # The exact labels at the end cost this many passes.
-FINAL_PASSES = 1.5
+FINAL_PASSES = 1.4
+# Since those must be paid for anyway, a search gets this share of their cost however late it is.
+GRACE = 0.5
+# At each charge, the earlier ones count this much less for the pace. The first are the slowest.
+MEMORY = 0.7
 
 
 def search_work(rows: Rows, k: int, count: float | None = None) -> float:
@@ -61,8 +65,8 @@ class Clock:
         self.began = began
         self.max_time = self.team.least(math.inf if max_time is None else max_time)
         self.final_work = FINAL_PASSES * search_work(rows, k)
-        self.work_began = time.perf_counter()
-        self.done = 0.0
+        self.charged_at = self.elapsed
+        self.done = self.recent_work = self.recent_time = 0.0
         self.left = math.inf
 
     @property
@@ -72,8 +76,12 @@ class Clock:
     def charge(self, work: float) -> None:
         self.done += work
         if self.max_time < math.inf:
-            pace = self.done / (time.perf_counter() - self.work_began)
-            self.left = self.team.least((self.max_time - self.elapsed) * pace - self.final_work)
+            now = self.elapsed
+            self.recent_work = MEMORY * self.recent_work + work
+            self.recent_time = MEMORY * self.recent_time + now - self.charged_at
+            self.charged_at, pace = now, self.recent_work / max(self.recent_time, 1e-9)
+            affordable = self.team.least((self.max_time - now) * pace - self.final_work)
+            self.left = max(affordable, GRACE * self.final_work - self.done)
 
 
 @dataclass
