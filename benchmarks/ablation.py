@@ -29,7 +29,9 @@ WITHOUT = {
 
 def trial(X: np.ndarray, k: int, seeds: int, change: dict[str, object]) -> np.ndarray:
     """The mean time and SSE of the default fit, with some of its settings changed."""
-    with patch("torchkmu._entry.job._settings", lambda _: replace(EFFORTS["balanced"], **change)):
+    with patch(
+        "torchkmu._entry.request._settings", lambda _: replace(EFFORTS["balanced"], **change)
+    ):
         runs = [measured(lambda seed=seed: torchkmu.fit(X, k, seed=seed)) for seed in range(seeds)]
     return np.array([mean(r.seconds for r in runs), mean(float(r.value.sse) for r in runs)])
 
@@ -47,7 +49,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     usual = ["propulsion", "patches", "batch", "images"]
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=usual)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     args = parser.parse_args()
     table(["SSE and time without", *args.workloads], lines(args.workloads, args.seeds))
 

@@ -296,14 +296,14 @@ def first_use():
 
 def rungs(device, d=3, *, narrow=False, reused=True, forced=False, **changes):
     rows = rows_of(normal(device, 10, d), device, **changes)
-    return fused.rungs(rows, 4, narrow=narrow, reused=reused, forced=forced)
+    return fused.rungs(rows, narrow=narrow, reused=reused, forced=forced)
 
 
 @runs_kernel
 def test_the_check_passes_quietly_under_any_settings_and_leaves_them_alone(device):
     rows, state = rows_of(normal(device, 10, 3).half(), device), torch.get_rng_state()
     with first_use() as caught, torch.autocast(device.type), torch.device("meta"):
-        found = fused.rungs(rows, 4, narrow=True, reused=True, forced=False)
+        found = fused.rungs(rows, narrow=True, reused=True, forced=False)
     assert [backend.layout.split for backend in found] == [False, True]
     assert not caught
     assert torch.equal(torch.get_rng_state(), state)

@@ -39,7 +39,7 @@ def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
         large = rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K
         narrow = narrow and large and rows.n * k * rows.d >= NARROW_MIN_WORK
         if choice == "triton" or (choice == "auto" and rows.device.type == "cuda"):
-            rungs = fused.rungs(rows, k, narrow=narrow, reused=reused, forced=choice == "triton")
+            rungs = fused.rungs(rows, narrow=narrow, reused=reused, forced=choice == "triton")
         rungs = rungs or _tensor_ops(rows, narrow, reused)
     if rows.hardware.wide == torch.float64:
         rungs.append(Floats(rows, torch.float64))

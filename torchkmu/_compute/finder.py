@@ -123,8 +123,7 @@ class Finder:
         owner = index // self.rows.n
         bounds = torch.searchsorted(owner, torch.arange(problems + 1, device=index.device))
         m = int(bounds.diff().max())
-        source = (bounds[:-1, None] + torch.arange(m, device=index.device)).clamp_(
-            max=len(index) - 1
-        )
+        source = bounds[:-1, None] + torch.arange(m, device=index.device)
+        source.clamp_(max=len(index) - 1)
         place = owner * m + torch.arange(len(index), device=index.device) - bounds[owner]
         return lambda values: values[source], lambda values: values.flatten().index_select(0, place)

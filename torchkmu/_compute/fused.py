@@ -34,7 +34,7 @@ _faults: dict[Hashable, str | None] = {}
 _warned: set[torch.device] = set()
 
 
-def rungs(rows: Rows, k: int, *, narrow: bool, reused: bool, forced: bool) -> list[Backend]:
+def rungs(rows: Rows, *, narrow: bool, reused: bool, forced: bool) -> list[Backend]:
     """The fused back ends for float32 rows, the quickest first, or none if tensor ops should run.
 
     If `forced`, whatever stands in the kernel's way is an error.

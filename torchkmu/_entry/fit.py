@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from torchkmu._entry.job import Request, run
+from torchkmu._entry.job import run
+from torchkmu._entry.request import Request
 from torchkmu._entry.result import Progress, Result
 
 

@@ -1,74 +1,29 @@
-"""The way of every fit from its arguments to its `Result`."""
+"""The way of every fit from its checked arguments to its `Result`."""
 
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchkmu._compute import backends
 from torchkmu._compute.draw import Chance
-from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import Rows, unit_length
 from torchkmu._compute.team import Team
-from torchkmu._entry import memory, options
-from torchkmu._entry.arrays import as_tensor
+from torchkmu._entry import options
 from torchkmu._entry.modes import Modes
 from torchkmu._entry.placement import as_rows_are, place, weigh
-from torchkmu._entry.result import Progress, Result
-from torchkmu._entry.survey import MAX_CENTERS, Survey, checked_peak, shaped, survey
+from torchkmu._entry.request import Job, Request, checked
+from torchkmu._entry.result import Result
 from torchkmu._entry.units import Units
 from torchkmu._entry.watch import Watch
 from torchkmu._search.budget import Clock
-from torchkmu._search.seeding import SEEDINGS
-from torchkmu._search.settings import EFFORTS, Settings
 from torchkmu._search.solve import Solution, Solver
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of a fit, as they came. With no `effort`, it is the paper's algorithm."""
-
-    X: Any
-    k: Any
-    init: Any
-    n_init: Any
-    retries: Any
-    metric: Any
-    weights: Any
-    seed: Any
-    jumps: bool = True
-    paper: bool = True
-    effort: Any = None
-    max_time: Any = None
-    device: Any = None
-    memory_limit: Any = None
-    group: Any = None
-    progress: Any = False
-    callback: Callable[[Progress], Any] | None = None
-
-
-class Job(NamedTuple):
-    """A request that has passed every check that one rank can make alone."""
-
-    found: Survey
-    k: int
-    settings: Settings
-    init: Tensor | None
-    peak: float
-    seed: int
-    max_time: float
-    hardware: Hardware
-    plan: memory.Plan
 
 
 def run(request: Request) -> Result:
     began, team = time.perf_counter(), options.team_of(request.group, request.X, request.device)
-    job, dtype, capacity = _check_together(request, team)
+    job, dtype, capacity = checked(request, team)
     callers = Modes.now(job.hardware.device)
     with Modes(job.hardware.device).applied():
         rows, weight = _rows(job, dtype, request.metric == "cosine", team)
@@ -88,92 +43,6 @@ def run(request: Request) -> Result:
             stacklevel=3,
         )
     return _result(solution, units, watch, job.seed, request.metric)
-
-
-def _check(request: Request, alone: bool) -> Job:
-    """The cheap checks come first."""
-    k = options.whole("k", request.k, 1)
-    options.choice("metric", request.metric, options.METRICS)
-    backends.forced()
-    settings = _settings(request)
-    max_time = options.amount("max_time", request.max_time, "seconds")
-    limit = options.amount("memory_limit", request.memory_limit, "bytes")
-    if request.callback is not None and not callable(request.callback):
-        raise TypeError(f"callback must be a function, but it is {request.callback!r:.60}.")
-    if request.progress not in (None, True, False):
-        raise TypeError(
-            f"progress must be True, False or None, but it is {request.progress!r:.60}."
-        )
-    X = shaped(request.X)
-    shape = (len(X) if X.ndim == 3 else 1, X.shape[-2], X.shape[-1])
-    if alone:
-        _check_enough_rows(k, shape[1])
-    if shape[0] * k > MAX_CENTERS:
-        raise ValueError(
-            f"{shape[0] * k:,} centers are above the limit of {MAX_CENTERS:,}. "
-            "Lower k, or fit fewer problems at once."
-        )
-    hardware = Hardware.of(options.device_of(request.device, X.device))
-    plan = memory.plan(shape, k, limit, hardware, search=True)
-    init, peak = (None, 0.0) if isinstance(request.init, str) else _centers(request.init, X, k)
-    found = survey(X, request.weights, mask_zero_rows=request.metric == "cosine")
-    seed = options.seed_of(request.seed)
-    return Job(found, k, settings, init, max(peak, found.peak), seed, max_time, hardware, plan)
-
-
-def _settings(request: Request) -> Settings:
-    base = (
-        Settings() if request.paper else EFFORTS[options.choice("effort", request.effort, EFFORTS)]
-    )
-    if isinstance(request.init, str):
-        base = replace(base, seeding=options.choice("init", request.init, SEEDINGS))
-    retries = options.whole("retries", request.retries, 0) if request.jumps else None
-    return replace(base, n_init=options.whole("n_init", request.n_init, 1), retries=retries)
-
-
-def _centers(init: Any, X: Tensor, k: int) -> tuple[Tensor, float]:
-    centers, shape = as_tensor(init, "init"), (*X.shape[:-2], k, X.shape[-1])
-    if centers.shape not in (shape, shape[-2:]):
-        raise ValueError(
-            f"init has shape {tuple(centers.shape)}, but k={k} and X need {shape}. "
-            "Pass one row for each center."
-        )
-    return centers.expand(shape), checked_peak(centers, "init")
-
-
-def _check_enough_rows(k: int, n: int) -> None:
-    if k > n:
-        raise ValueError(f"k={k} needs at least {k} rows, but X has {n}. Gather more, or lower k.")
-
-
-def _check_together(request: Request, team: Team) -> tuple[Job, torch.dtype, float]:
-    """The job with what all ranks must agree on, its float type, and its capacity in rows.
-
-    If the checks fail on one rank, all raise.
-    """
-    try:
-        job = _check(request, alone=team.size == 1)
-    except Exception as error:
-        team.collect(f"{type(error).__name__}: {error}")
-        raise
-    found = job.found
-    terms = {"k": job.k, "d": found.data.shape[1], "B": found.problems, "metric": request.metric}
-    terms |= {name: getattr(request, name) for name in ("effort", "n_init", "retries")}
-    terms["device"] = job.hardware.device.type
-    terms["init"] = request.init if job.init is None else "given centers"
-    mine = (terms, found.n, job.peak, job.seed, found.needs_float64, job.plan.capacity)
-    everyone: list[Any] = team.collect(mine)
-    for rank, theirs in enumerate(everyone):
-        if isinstance(theirs, str):
-            raise ValueError(f"The fit failed on rank {rank}. {theirs}")
-    all_terms, sizes, peaks, seeds, wide, capacities = zip(*everyone, strict=True)
-    for name in terms:
-        if len(set(values := [their[name] for their in all_terms])) > 1:
-            raise ValueError(f"The ranks differ in {name}: {values}. Pass the same on all.")
-    _check_enough_rows(job.k, sum(sizes))
-    share = min(capacity / n for capacity, n in zip(capacities, sizes, strict=True) if n)
-    dtype = job.hardware.wide if any(wide) else torch.float32
-    return job._replace(peak=max(peaks), seed=seeds[0]), dtype, share * sum(sizes)
 
 
 def _rows(job: Job, dtype: torch.dtype, spherical: bool, team: Team) -> tuple[Rows, float]:

@@ -22,9 +22,8 @@ def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
     usual: Tensor | int = 1
     mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
     if rows.weighted:
-        usual = mass.sum(1, keepdim=True) / clusters.count.view_as(mass).sum(1, keepdim=True).to(
-            mass
-        )
+        count = clusters.count.view_as(mass).sum(1, keepdim=True)
+        usual = mass.sum(1, keepdim=True) / count.to(mass)
     mass = mass.clamp(min=usual)
     return (mass / (mass + usual)).flatten(), mass.flatten()
 

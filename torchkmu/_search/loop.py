@@ -9,15 +9,12 @@ from torch import Tensor
 
 from torchkmu._search.jumps import Jumps, choose, jump
 from torchkmu._search.lloyd import settle
+from torchkmu._search.pace import Pace
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 
 # A gain of no more than this many units in the last place is rounding, not progress.
 ROUNDING = 4
-# A round that gains this share of the SSE earns another, whatever the effort.
-LEAP = 0.12
-# A success is followed by this many times the jumps.
-REGROWTH = 1.5
 
 
 class Trial(NamedTuple):
@@ -42,40 +39,22 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
     settings, sse = run.settings, best.sse()
     if settings.retries is None or run.k == 1:
         return best, ["converged"] * len(sse)
-    margin = 1 - ROUNDING * torch.finfo(run.rows.dtype).eps
-    counts = np.full(len(sse), _most_jumps(run, 0.0))
-    failures = misses = np.zeros_like(counts)  # in a row: of single jumps, and of any round
+    pace, rounding = Pace(run), ROUNDING * torch.finfo(run.rows.dtype).eps
     stop = "max_time" if run.budget.clock.left <= 0 else ""
 
-    while (active := (failures <= settings.retries) & (sse > 0)).any() and not stop:
-        jumps = choose(best, run, counts * active, misses)
+    while (active := (pace.failures <= settings.retries) & (sse > 0)).any() and not stop:
+        jumps = choose(best, run, pace.counts * active, pace.misses)
         trial = jump(best, run, jumps)
         steps = settle(trial, run, settings.steps)
         trial_sse = trial.sse()
-        better = active & (trial_sse < margin * sse)
+        gain = np.divide(sse - trial_sse, np.maximum(sse, trial_sse), where=active, out=0 * sse)
+        better = gain > rounding
 
-        record, leap = (
-            Trial(best.centers, jumps, trial_sse, better, steps),
-            trial_sse / (1 - LEAP) < sse,
-        )
+        record = Trial(best.centers, jumps, trial_sse, better, steps)
         best, sse = trial.where(better, best), np.where(better, trial_sse, sse)  # or the rewind
-        del trial  # before the next is made
-        failures = np.where(better, 0, failures + (jumps.counts <= 1))
-        misses = np.where(better, 0, misses + 1)
-        counts = _next_counts(run, record, leap.any())
+        del trial  # before the next one takes as much memory
+        pace.note(jumps.counts, better, gain)
         run.calibrate(best.centers, sse)
-        stop = "callback" if listen(record, best, sse) else run.budget.stop_reason(settings.polish)
-        stop = "" if stop == "effort" and leap.any() else stop
+        stop = "callback" if listen(record, best, sse) else pace.stop_reason()
 
     return best, np.where(active, stop, np.where(sse > 0, "retries", "converged")).tolist()
-
-
-def _next_counts(run: Run, last: Trial, leap: bool) -> np.ndarray:
-    """More jumps after a success, half as many after a failure, and fewer as the budget ends."""
-    counts = np.ceil(last.jumps.counts * np.where(last.accepted, REGROWTH, 0.5)).astype(int)
-    return counts.clip(1, _most_jumps(run, 0.0 if leap else run.budget.share_done))
-
-
-def _most_jumps(run: Run, share_done: float) -> int:
-    ahead = max(1 - share_done / (1 - run.settings.polish), 0)
-    return max(1, int(run.settings.bulk * run.k * ahead**run.settings.taper))

@@ -72,6 +72,7 @@ class Solver:
 
     def solve(self, centers: Tensor | None) -> Solution:
         rows, *larger = self._samples(warm=self.settings.warm and centers is None)
+        hurried = False
         for following in larger:
             centers = self._warm_up(self._run(rows), centers)
             share = self.clock.left / (FEWEST_PASSES * step_work(following, self.k))
@@ -79,19 +80,20 @@ class Solver:
                 labeling = finish(self._run(self.rows, reused=False), centers, self.center_dtype)
                 return Solution(labeling, labeling.sse, ["max_time"] * self.rows.problems)
             rows = sample(following, share * following.total, self.chance)
-            if rows is not following:
+            if hurried := rows is not following:
                 break
 
         run = self._run(rows)
         centers, initial_sse, sse, stop_reasons = self._search(run, centers)
+        if hurried and "callback" not in stop_reasons:
+            stop_reasons = ["max_time"] * rows.problems
         if rows is not self.rows:
             run = self._run(self.rows, reused=False)
             centers = centers if "callback" in stop_reasons else self._sweep(run, centers)
         labeling = finish(run, centers, self.center_dtype)
         if rows is not self.rows or self.settings.retries is None:
-            initial_sse = labeling.sse + (
-                initial_sse - sse
-            )  # what the sample gained stands for all
+            # What a sample gained stands for all rows. Without jumps, nothing was gained.
+            initial_sse = labeling.sse + (initial_sse - sse)
         return Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
 
     def _samples(self, warm: bool) -> list[Rows]:

@@ -1,0 +1,45 @@
+"""How many centers jump in a round, and the count of failures. The paper's pace is always one."""
+
+import numpy as np
+
+from torchkmu._search.run import Run
+
+# A success is followed by this many times the jumps, and a failure by half.
+REGROWTH = 1.5
+# A round that gains this share of the SSE earns another, whatever the effort.
+LEAP = 0.12
+
+
+class Pace:
+    """The arrays have an entry for each problem.
+
+    Attributes:
+        counts: How many jumps to try next.
+        failures: How many single jumps in a row have failed.
+        misses: How many rounds in a row have, with any number of jumps.
+        leaping: Whether the last round was a leap.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.counts = np.full(run.rows.problems, self._most(0.0))
+        self.failures = self.misses = np.zeros_like(self.counts)
+        self.leaping = False
+
+    def note(self, made: np.ndarray, better: np.ndarray, gain: np.ndarray) -> None:
+        """A round of `made` jumps has ended, and gained this share of the SSE."""
+        self.failures = np.where(better, 0, self.failures + (made <= 1))
+        self.misses = np.where(better, 0, self.misses + 1)
+        self.leaping = bool((gain > LEAP).any())
+        most = self._most(0.0 if self.leaping else self.run.budget.share_done)
+        self.counts = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int).clip(1, most)
+
+    def stop_reason(self) -> str:
+        """What has run out, if anything has."""
+        reason = self.run.budget.stop_reason(self.run.settings.polish)
+        return "" if reason == "effort" and self.leaping else reason
+
+    def _most(self, share_done: float) -> int:
+        settings = self.run.settings
+        ahead = max(1 - share_done / (1 - settings.polish), 0)
+        return max(1, int(settings.bulk * self.run.k * ahead**settings.taper))
