@@ -9,16 +9,12 @@ import numpy as np
 
 
 class Contender(NamedTuple):
-    """On CUDA, those that take `tensors` get their rows on the device before the clock starts.
-
-    A `slow` one runs for one seed only.
-    """
+    """On CUDA, those that take `tensors` get their rows on the device before the clock starts."""
 
     fit: Callable[[Any, int, int, str], np.ndarray]
     module: str
     devices: tuple[str, ...] = ("cpu",)
     tensors: bool = False
-    slow: bool = False
 
 
 def ours(X: Any, k: int, seed: int, device: str, **options: Any) -> np.ndarray:
@@ -86,9 +82,9 @@ CONTENDERS = {
     "faiss": Contender(faiss, "faiss", ANY),
     "superkmeans": Contender(superkmeans, "superkmeans"),
     "superkmeans-flat": Contender(_flat, "superkmeans"),
-    "fastkmeans": Contender(fastkmeans, "fastkmeans", ("cpu", "cuda"), slow=True),
-    "scikit-learn": Contender(scikit_learn, "sklearn", ANY, slow=True),
-    "bkmeans": Contender(breathing, "bkmeans", slow=True),
+    "fastkmeans": Contender(fastkmeans, "fastkmeans", ("cpu", "cuda")),
+    "scikit-learn": Contender(scikit_learn, "sklearn", ANY),
+    "bkmeans": Contender(breathing, "bkmeans"),
     "flash-kmeans": Contender(flash, "flash_kmeans", ("cuda",), tensors=True),
     "cuml": Contender(cuml, "cuml", ("cuda",), tensors=True),
 }

@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections.abc import Iterator
+from functools import partial
 from statistics import mean, median
 from typing import Any, NamedTuple
 
@@ -13,9 +14,11 @@ from benchmarks.measure import MB, Measured, isolated, measured, result_file, ta
 from benchmarks.workloads import MAIN, WORKLOADS, sse
 
 # `max_time` for the curve of error against time, in multiples of faiss's time.
-DEADLINES = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
-# Breathing k-means would take most of an hour here.
-SKIPPED = {("embeddings", "bkmeans")}
+DEADLINES = (0.04, 0.1, 0.25, 0.5, 1.0, 2.0)
+# A peer other than faiss that takes more seconds than this runs for one seed only.
+PATIENCE = 28
+# These take from several minutes to an hour, and run only with --everything.
+SKIPPED = {("images", "bkmeans"), ("embeddings", "bkmeans")}
 
 
 class Score(NamedTuple):
@@ -36,9 +39,12 @@ def runs(workload: str, name: str, device: str, calls: list[dict[str, Any]]) -> 
 
         X = torch.from_numpy(X).to(device)
     contender.fit(X[:8192], 64, 0, device)
-    return [
-        measured(lambda call=call: contender.fit(X, k, device=device, **call)) for call in calls
-    ]
+    results = []
+    for call in calls:
+        results.append(measured(partial(contender.fit, X, k, device=device, **call)))
+        if results[-1].seconds > PATIENCE and contender.module not in ("torchkmu", "faiss"):
+            break
+    return results
 
 
 def score(workload: str, results: list[Measured]) -> Score:
@@ -55,8 +61,8 @@ def score(workload: str, results: list[Measured]) -> Score:
 def compare(workload: str, args: argparse.Namespace) -> dict[str, Score]:
     scores = {}
     for name in args.contenders:
-        if can_run(name, args.device) and (workload, name) not in SKIPPED:
-            calls = [{"seed": seed} for seed in range(1 if CONTENDERS[name].slow else args.seeds)]
+        if can_run(name, args.device) and (args.everything or (workload, name) not in SKIPPED):
+            calls = [{"seed": seed} for seed in range(args.seeds)]
             scores[name] = score(workload, isolated(runs, workload, name, args.device, calls))
     return scores
 
@@ -92,6 +98,7 @@ def main() -> None:
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--everything", action="store_true")
     args = parser.parse_args()
     header = ["workload", "contender", "seconds", "x faiss", "SSE", "x scikit-learn", "held out"]
     scores, curves = {}, {}

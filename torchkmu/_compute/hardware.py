@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 # On a CPU, a tile of distances should stay in cache between the product and the reductions.
@@ -11,6 +12,8 @@ CPU_TILE_BYTES = 4 << 20
 GPU_TILE_BYTES = 512 << 20
 # The most arrays of a tile's size that are alive at once.
 TILES_ALIVE = 8
+# Just under the largest block that glibc learns to keep. It is never touched.
+LARGEST_REUSED_BYTES = 30 << 20
 # For each float type: the integer type of its size, and its exponent's bits, which spell infinity.
 BITS = {torch.float32: (torch.int32, 0x7F8 << 20), torch.float64: (torch.int64, 0x7FF << 52)}
 
@@ -35,6 +38,12 @@ class Hardware:
     def of(device: torch.device) -> "Hardware":
         wide = torch.float32 if device.type == "mps" else torch.float64
         return Hardware(device, device.type != "cpu", wide, device.type == "cuda")
+
+    def prepare(self) -> None:
+        """glibc hands freed blocks back to the system, and faults them in anew for the next tile,
+        unless it has once freed a larger one. That can double the time of a fit."""
+        if self.device.type == "cpu":
+            np.empty(LARGEST_REUSED_BYTES, np.uint8)
 
     def free_bytes(self) -> int | None:
         """The most memory that there is to allocate, where the device tells."""

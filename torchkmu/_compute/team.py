@@ -81,6 +81,5 @@ class Ranks(Team):
         return message.to(values.device)
 
     def _message(self, values: Tensor) -> Tensor:
-        return (
-            values if values.is_cuda and self.has_nccl else values.to(self.carrier)
-        ).contiguous()
+        stays = values.is_cuda and self.has_nccl
+        return (values if stays else values.to(self.carrier)).contiguous()

@@ -25,6 +25,7 @@ def place(
     team: Team,
 ) -> Rows:
     """Rows of unit weight, in `dtype` if that can hold their squares and those of `peak`."""
+    hardware.prepare()
     data = found.data
     misplaced = data.device != hardware.device or (data.stride(1) != 1 and data.shape[1] > 1)
     if misplaced and (size := data.numel() * data.element_size()) <= room * 3 // 4:
