@@ -38,6 +38,12 @@ def test_a_given_center_far_from_all_rows_is_put_to_use(method, device, far):
     assert 0 < result.centers.min() <= result.centers.max() < 1
 
 
+def test_given_centers_may_be_in_other_units_altogether(method, device):
+    X = (1e-300 * randn(20, 2, dtype=torch.float64)).to(device)
+    check(result := method(X, 4, init=randn(4, 2), seed=0), X)
+    assert result.counts.min() > 0
+
+
 def test_given_centers_may_all_be_the_same(method, device):
     X = randn(100, 2).to(device)
     check(result := method(X, 10, init=torch.zeros(10, 2), seed=0), X)

@@ -5,7 +5,6 @@ import warnings
 from contextlib import closing
 
 import torch
-from torch import Tensor
 
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.rows import Rows, unit_length
@@ -20,14 +19,18 @@ from torchkmu._entry.watch import Watch
 from torchkmu._search.budget import Clock
 from torchkmu._search.solve import Solution, Solver
 
+# A given center is taken to be at most this many times as far out as the rows.
+MAX_INIT_RATIO = 2.0**100
+
 
 def run(request: Request) -> Result:
     began, team = time.perf_counter(), options.team_of(request.group, request.X, request.device)
     job, dtype, capacity = checked(request, team)
     callers = Modes.now(job.hardware.device)
     with Modes(job.hardware.device).applied():
+        job = _with_init_in_reach(job, request.metric == "cosine", team)
         rows, weight = _rows(job, dtype, request.metric == "cosine", team)
-        init = None if job.init is None else _first_centers(job.init, rows)
+        init = None if job.init is None else team.agree(as_rows_are(job.init, rows))
         home = job.found.data.device
         units = Units(rows.problems, job.found.batched, rows.gain, weight, dtype, home)
         clock = Clock(rows, job.k, began, job.max_time)
@@ -45,6 +48,15 @@ def run(request: Request) -> Result:
     return _result(solution, units, watch, job.seed, request.metric)
 
 
+def _with_init_in_reach(job: Job, spherical: bool, team: Team) -> Job:
+    """Given centers are made unit for cosine, or else drawn in until one scale holds them too."""
+    if job.init is None:
+        return job
+    init, reach = job.init.cpu().to(torch.float64, copy=True), MAX_INIT_RATIO * job.peak
+    init = unit_length(init) if spherical else init.clamp_(-reach, reach)
+    return job._replace(init=init, peak=max(job.peak, -team.least(-float(init.abs().max()))))
+
+
 def _rows(job: Job, dtype: torch.dtype, spherical: bool, team: Team) -> tuple[Rows, float]:
     rows = place(job.found, dtype, job.peak, spherical, job.plan.room, job.hardware, team)
     rows, weight = weigh(rows, job.found.weights)
@@ -55,12 +67,6 @@ def _rows(job: Job, dtype: torch.dtype, spherical: bool, team: Team) -> tuple[Ro
             why = "is zero or has weight zero" if spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
     return rows, weight
-
-
-def _first_centers(init: Tensor, rows: Rows) -> Tensor:
-    if rows.spherical:
-        init = unit_length(init.cpu().to(torch.float64, copy=True))
-    return rows.team.agree(as_rows_are(init, rows))
 
 
 def _result(solution: Solution, units: Units, watch: Watch, seed: int, metric: str) -> Result:

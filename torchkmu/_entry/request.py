@@ -110,10 +110,10 @@ def _check(request: Request, alone: bool) -> Job:
         )
     hardware = Hardware.of(options.device_of(request.device, X.device))
     plan = memory.plan(shape, k, limit, hardware, search=True)
-    init, peak = (None, 0.0) if isinstance(request.init, str) else _centers(request.init, X, k)
+    init = None if isinstance(request.init, str) else _centers(request.init, X, k)
     found = survey(X, request.weights, mask_zero_rows=request.metric == "cosine")
     seed = options.seed_of(request.seed)
-    return Job(found, k, settings, init, max(peak, found.peak), seed, max_time, hardware, plan)
+    return Job(found, k, settings, init, found.peak, seed, max_time, hardware, plan)
 
 
 def _settings(request: Request) -> Settings:
@@ -126,14 +126,15 @@ def _settings(request: Request) -> Settings:
     return replace(base, n_init=options.whole("n_init", request.n_init, 1), retries=retries)
 
 
-def _centers(init: Any, X: Tensor, k: int) -> tuple[Tensor, float]:
+def _centers(init: Any, X: Tensor, k: int) -> Tensor:
     centers, shape = as_tensor(init, "init"), (*X.shape[:-2], k, X.shape[-1])
     if centers.shape not in (shape, shape[-2:]):
         raise ValueError(
             f"init has shape {tuple(centers.shape)}, but k={k} and X need {shape}. "
             "Pass one row for each center."
         )
-    return centers.expand(shape), checked_peak(centers, "init")
+    checked_peak(centers, "init")
+    return centers.expand(shape)
 
 
 def _check_enough_rows(k: int, n: int) -> None:
