@@ -38,9 +38,11 @@ def test_a_given_center_far_from_all_rows_is_put_to_use(method, device, far):
     assert 0 < result.centers.min() <= result.centers.max() < 1
 
 
-def test_given_centers_may_be_in_other_units_altogether(method, device):
-    X = (1e-300 * randn(20, 2, dtype=torch.float64)).to(device)
-    check(result := method(X, 4, init=randn(4, 2), seed=0), X)
+@pytest.mark.parametrize(("unit", "dtype"), [(1e-40, torch.float32), (1e-300, torch.float64)])
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (20, 4)])
+def test_given_centers_may_be_in_other_units_altogether(method, device, unit, dtype, n, k):
+    X = (unit * randn(n, 2, dtype=dtype)).to(device)
+    check(result := method(X, k, init=randn(k, 2), seed=0), X)
     assert result.counts.min() > 0
 
 

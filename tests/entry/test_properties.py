@@ -2,11 +2,12 @@
 
 import warnings
 
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.oracle import METHODS, check, randn, wide
+from tests.oracle import EFFORTS, PAPER, check, randn, wide
 
 UNITS = {
     torch.float16: [1e-4, 1, 100],
@@ -46,15 +47,16 @@ def weights_for(draw, X):
     return draw(st.sampled_from([None, None, masked, noise.abs(), (noise * 20).exp()]))
 
 
+@pytest.mark.parametrize("methods", [EFFORTS, PAPER], ids=["efforts", "paper"])
 @given(X=data(), choose=st.data())
-def test_every_fit_is_sound(device, X, choose):
+def test_every_fit_is_sound(device, methods, X, choose):
     draw = choose.draw
     k, weights = draw(st.integers(1, min(X.shape[-2], 12))), draw(weights_for(X))
     has_direction = (X != 0).any(-1) & (True if weights is None else weights > 0)
     metric = draw(st.sampled_from(["euclidean", "cosine"][: 1 + bool(has_direction.any(-1).all())]))
     inits = ["random", "k-means++", "greedy-k-means++", X[..., :k, :], randn(k, X.shape[-1])]
     options = {"init": draw(st.sampled_from(inits)), "seed": draw(st.integers(0, 9))}
-    method, X = METHODS[draw(st.sampled_from(list(METHODS)))], X.to(device)
+    method, X = methods[draw(st.sampled_from(list(methods)))], X.to(device)
     before = X.clone()
 
     with warnings.catch_warnings(record=True) as heard:

@@ -37,10 +37,10 @@ def place(
     rows = Rows(
         data, found.problems, total, ones, False, dtype, 1.0, spherical, room, hardware, team
     )
-    peak = 1.0 if spherical else peak
-    if _out_of_range(rows, peak):
+    peaks = () if spherical else (found.peak, peak)
+    if _out_of_range(rows, peaks):
         rows = widened(rows)
-    if not spherical and _out_of_range(rows, peak):
+    if not spherical and _out_of_range(rows, peaks):
         exponent = SAFE_EXPONENT[rows.dtype] - math.frexp(peak)[1]
         rows = replace(rows, gain=2.0 ** min(exponent, 2.5 * SAFE_EXPONENT[rows.dtype]))
     return rows
@@ -77,11 +77,10 @@ def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
     return points.mul_(rows.gain)
 
 
-def _out_of_range(rows: Rows, peak: float) -> bool:
+def _out_of_range(rows: Rows, peaks: tuple[float, ...]) -> bool:
     limit = 2.0 ** SAFE_EXPONENT[rows.dtype]
-    if peak > limit or 0 < peak < 1 / limit:
-        return True
-    return rows.team.counts(_has_near_twins(rows, 1 / limit))[0] > 0
+    extreme = any(peak > limit or 0 < peak < 1 / limit for peak in peaks)
+    return rows.team.counts(extreme or _has_near_twins(rows, 1 / limit))[0] > 0
 
 
 def _has_near_twins(rows: Rows, gap: float) -> bool:
