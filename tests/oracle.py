@@ -56,7 +56,10 @@ def check(result, X, weights=None):
     counts = torch.nn.functional.one_hot(labels, centers.shape[-2]).sum(-2)
     assert torch.equal(result.counts.cpu(), counts)
     recomputed = (own.square() * weights).sum(-1) * unit * unit
-    fuzz = 1e-300 + slack * float((weights * (own * unit + slack)).sum())
+    dust = min(1e-37, (1e-15 * float(X.abs().max())) ** 2) if single else 0  # float32 underflows
+    fuzz = (
+        1e-300 + dust * float(weights.sum()) + slack * float((weights * (own * unit + slack)).sum())
+    )
     assert torch.allclose(result.sse, recomputed, rtol=1e-5 if single else 1e-11, atol=fuzz)
     assert (result.sse <= result.initial_sse).all()
 
