@@ -52,6 +52,14 @@ def test_given_centers_may_all_be_the_same(method, device):
     assert result.counts.min() > 0
 
 
+@pytest.mark.parametrize("seed", [8, 15])
+def test_rows_that_all_but_coincide_still_fill_every_center(method, device, seed):
+    X = randn(40, 2, seed=seed).round().to(device)
+    X[:, 0] = X[:, 0].sign() * 1e-30
+    check(result := method(X, 10, init=X[:10], seed=0), X)
+    assert result.counts.min() > 0
+
+
 def test_mostly_duplicates_give_distinct_centers(method, device):
     X = randn(11, 3)[torch.arange(200).clamp(max=10)].to(device)
     check(result := method(X, 8, seed=0), X)

@@ -12,17 +12,19 @@ from torchkmu._search.seeding import revive
 def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:
     """Round the centers to `dtype`, and label all rows.
 
-    A center that is left with no row goes to one that has an error, for as long as that helps.
+    A center that is left with no row goes to one that has an error, for as long as that lowers
+    the SSE or the number of such centers.
     """
-    rows, last_sse = run.rows, np.full(run.rows.problems, np.inf)
+    rows, least = run.rows, np.full((2, run.rows.problems), np.inf)
     run.finder.calibrate(centers)
     while True:
         centers = rows.team.agree(centers.to(dtype).to(rows.dtype))
         labeling = label(run.finder, centers)
-        vacant = labeling.unused & ((labeling.sse > 0) & (labeling.sse < last_sse))[:, None]
+        faults = np.stack([labeling.sse, labeling.unused.sum(1)])
+        vacant = labeling.unused & ((labeling.sse > 0) & (faults < least).any(0))[:, None]
         if not vacant.any():
             return labeling
-        last_sse = np.minimum(last_sse, labeling.sse)
+        least = np.minimum(least, faults)
         firsts = run.k * torch.arange(rows.problems, device=rows.device)[:, None]
         centers = revive(run, centers, vacant, (labeling.labels + firsts).flatten())
-        centers = sweep(run.finder, centers)
+        centers = sweep(run.finder, centers, exact=True)

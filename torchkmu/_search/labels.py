@@ -59,11 +59,11 @@ def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
     return labels.view(rows.problems, rows.n)
 
 
-def sweep(finder: Finder, centers: Tensor) -> Tensor:
+def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
-    clusters = Clusters.at(finder.rows, centers)
+    clusters, find = Clusters.at(finder.rows, centers), finder.exact if exact else finder.nearest
     for index in map(torch.flatten, finder.rows.blocks()):
-        clusters.add(index, finder.nearest(index, centers).labels[None])
+        clusters.add(index, find(index, centers).labels[None])
     clusters.recenter()
     return clusters.centers
 

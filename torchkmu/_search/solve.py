@@ -138,6 +138,6 @@ class Solver:
         work = step_work(run.rows, self.k)
         for _ in range(1 if self.k == 1 else int(run.settings.passes / PASSES_PER_SWEEP)):
             if self.clock.left > work:
-                centers = sweep(run.finder, centers)
+                centers = sweep(run.finder, centers, exact=False)
                 self.clock.charge(work)
         return centers
