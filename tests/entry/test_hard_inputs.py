@@ -261,6 +261,14 @@ def test_under_cosine_a_zero_row_counts_for_nothing(method, device):
     assert torch.equal(result.predict(X), result.labels)
 
 
+def test_under_cosine_predict_agrees_at_ties_however_wide_the_weights(device):
+    X = torch.cartesian_prod(torch.arange(-4.0, 5), torch.arange(1.0, 5)).to(device)
+    for seed in range(10):
+        weights = (20 * randn(36, seed=seed, dtype=torch.float64)).exp()
+        result = torchkmu.fit(X, 6, weights=weights, metric="cosine", effort="fast", seed=seed)
+        assert torch.equal(result.predict(X), result.labels)
+
+
 def test_under_cosine_opposite_rows_have_a_unit_center(method, device):
     X = torch.tensor([[0.0, 2], [0, -5]], device=device)
     check(result := method(X, 1, metric="cosine", seed=0), X)

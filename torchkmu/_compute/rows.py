@@ -32,6 +32,7 @@ class Rows:
         spherical: Rows are read at unit length, for the cosine metric.
         room: The bytes that tiles and caches may take.
         members: (B * n,). If given, these rows of `data` are the only ones.
+        unit_dtype: If given, rows are made unit in this type, as they were before being widened.
     """
 
     data: Tensor
@@ -46,6 +47,7 @@ class Rows:
     hardware: Hardware
     team: Team
     members: Tensor | None = None
+    unit_dtype: torch.dtype | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -152,7 +154,7 @@ class Rows:
             x = self.data.index_select(0, located.flatten())
         x = x.to(self.dtype).to(self.device).view(*located.shape, self.d)
         if self.spherical:
-            return unit_length(x)
+            return unit_length(x.to(self.unit_dtype or self.dtype)).to(self.dtype)
         return x if self.gain == 1 else x.mul_(self.gain)
 
 

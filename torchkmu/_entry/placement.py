@@ -48,7 +48,8 @@ def place(
 
 def widened(rows: Rows) -> Rows:
     wide = rows.hardware.wide
-    return replace(rows, dtype=wide, weights=rows.weights[:1].to(wide).expand(len(rows)))
+    ones = rows.weights[:1].to(wide).expand(len(rows))
+    return replace(rows, dtype=wide, weights=ones, unit_dtype=rows.unit_dtype or rows.dtype)
 
 
 def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
