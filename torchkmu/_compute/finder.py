@@ -101,7 +101,7 @@ class Finder:
         scale = None if scale is None else scale.view(problems, -1)
         near = self.backends[rung].nearest(block(index), centers, scale)
         if problems > 1:
-            offsets = centers.shape[1] * torch.arange(problems, device=index.device)[:, None]
+            offsets = self.rows.firsts(centers.shape[1])
             near = near._replace(labels=near.labels + offsets, runners=near.runners + offsets)
         return Nearest(*map(flat, near))
 

@@ -76,7 +76,11 @@ class Rows:
     def span(self, start: int, stop: int, step: int = 1) -> Tensor:
         """The index of that range of rows in every problem. Shape (B, m)."""
         within = torch.arange(start, max(start, min(stop, self.n)), step, device=self.device)
-        return within + self.n * torch.arange(self.problems, device=self.device)[:, None]
+        return within + self.firsts(self.n)
+
+    def firsts(self, count: int) -> Tensor:
+        """Where each problem begins in a flat array with `count` entries for each. Shape (B, 1)."""
+        return count * torch.arange(self.problems, device=self.device)[:, None]
 
     def glance(self) -> Tensor:
         """The index of a few rows, evenly spread. Shape (B, m)."""

@@ -34,6 +34,9 @@ class Team:
     def least(self, number: float) -> float:
         return number
 
+    def most(self, number: float) -> float:
+        return -self.least(-number)
+
     def collect(self, item: T) -> list[T]:
         """Every rank's item. For small Python objects."""
         return [item]

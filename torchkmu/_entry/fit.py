@@ -51,7 +51,14 @@ def fit(
         callback: Called with a `Progress` after each round. It returns True to stop the fit.
     """
     request = Request(
-        *(X, k, init, n_init, retries, metric, weights, seed),
+        X=X,
+        k=k,
+        init=init,
+        n_init=n_init,
+        retries=retries,
+        metric=metric,
+        weights=weights,
+        seed=seed,
         paper=False,
         effort=effort,
         max_time=max_time,

@@ -4,10 +4,8 @@ import time
 import warnings
 from contextlib import closing
 
-import torch
-
 from torchkmu._compute.draw import Chance
-from torchkmu._compute.rows import Rows, unit_length
+from torchkmu._compute.rows import Rows
 from torchkmu._compute.team import Team
 from torchkmu._entry import options
 from torchkmu._entry.modes import Modes
@@ -19,24 +17,20 @@ from torchkmu._entry.watch import Watch
 from torchkmu._search.budget import Clock
 from torchkmu._search.solve import Solution, Solver
 
-# A given center is taken to be at most this many times as far out as the rows.
-MAX_INIT_RATIO = 2.0**100
-
 
 def run(request: Request) -> Result:
     began, team = time.perf_counter(), options.team_of(request.group, request.X, request.device)
-    job, dtype, capacity = checked(request, team)
+    job = checked(request, team)
     callers = Modes.now(job.hardware.device)
     with Modes(job.hardware.device).applied():
-        job = _with_init_in_reach(job, request.metric == "cosine", team)
-        rows, weight = _rows(job, dtype, request.metric == "cosine", team)
+        rows, weight = _rows(job, team)
         init = None if job.init is None else team.agree(as_rows_are(job.init, rows))
         home = job.found.data.device
-        units = Units(rows.problems, job.found.batched, rows.gain, weight, dtype, home)
+        units = Units(rows.problems, job.found.batched, rows.gain, weight, job.dtype, home)
         clock = Clock(rows, job.k, began, job.max_time)
         with closing(Watch(units, clock, callers, request.callback, request.progress)) as watch:
             chance = Chance(job.seed % 2**64, rows)
-            rounded_to = dtype if rows.gain == 1 else rows.dtype
+            rounded_to, capacity = job.dtype if rows.gain == 1 else rows.dtype, job.plan.capacity
             solver = Solver(rows, job.k, job.settings, capacity, rounded_to, chance, clock, watch)
             solution = solver.solve(init)
     if (unused := int(solution.labeling.unused.sum(1).max())) > 0:
@@ -48,23 +42,14 @@ def run(request: Request) -> Result:
     return _result(solution, units, watch, job.seed, request.metric)
 
 
-def _with_init_in_reach(job: Job, spherical: bool, team: Team) -> Job:
-    """Given centers are made unit for cosine, or else drawn in until one scale holds them too."""
-    if job.init is None:
-        return job
-    init, reach = job.init.cpu().to(torch.float64, copy=True), MAX_INIT_RATIO * job.peak
-    init = unit_length(init) if spherical else init.clamp_(-reach, reach)
-    return job._replace(init=init, peak=max(job.peak, -team.least(-float(init.abs().max()))))
-
-
-def _rows(job: Job, dtype: torch.dtype, spherical: bool, team: Team) -> tuple[Rows, float]:
-    rows = place(job.found, dtype, job.peak, spherical, job.plan.room, job.hardware, team)
+def _rows(job: Job, team: Team) -> tuple[Rows, float]:
+    rows = place(job.found, job.dtype, job.peak, job.spherical, job.plan.room, job.hardware, team)
     rows, weight = weigh(rows, job.found.weights)
     if rows.weighted:
         idle = team.sum((rows.weights > 0).view(rows.problems, rows.n).sum(1)) == 0
         if idle.any():
             which = f" of problem {int(idle.nonzero()[0])}" if rows.problems > 1 else ""
-            why = "is zero or has weight zero" if spherical else "has weight zero"
+            why = "is zero or has weight zero" if job.spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
     return rows, weight
 

@@ -22,11 +22,9 @@ class Plan(NamedTuple):
     capacity: float
 
 
-def plan(
-    shape: tuple[int, int, int], k: int, limit: float, hardware: Hardware, *, search: bool
-) -> Plan:
-    """For data of shape (B, n, d). Without a `search`, it is only labeled."""
-    problems, n, d = shape
+def plan(shape: tuple[int, ...], k: int, limit: float, hardware: Hardware, *, search: bool) -> Plan:
+    """For data of shape (n, d) or (B, n, d). Without a `search`, it is only labeled."""
+    problems, n, d = (1, *shape)[-3:]
     row_bytes = problems * SEARCH_BYTES * search
     fixed = problems * k * d * (CENTER_BYTES if search else CENTER_BYTES // 3)
     least_room = max(MIN_ROOM, 256 * problems * d)

@@ -38,8 +38,9 @@ def place(
         data, found.problems, total, ones, False, dtype, 1.0, spherical, room, hardware, team
     )
     peaks = () if spherical else (found.peak, peak)
-    if _out_of_range(rows, peaks):
-        rows = widened(rows)
+    if not _out_of_range(rows, peaks):
+        return rows
+    rows = widened(rows)
     if not spherical and _out_of_range(rows, peaks):
         exponent = SAFE_EXPONENT[rows.dtype] - math.frexp(peak)[1]
         rows = replace(rows, gain=2.0 ** min(exponent, 2.5 * SAFE_EXPONENT[rows.dtype]))
@@ -62,7 +63,7 @@ def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
         weights = weights.float()
     positive = weights[weights > 0]
     least, most = map(float, positive.aminmax()) if len(positive) else (math.inf, 0.0)
-    least, most = team.least(least), -team.least(-most)
+    least, most = team.least(least), team.most(most)
     if least < most * 2.0 ** -SAFE_EXPONENT[rows.dtype]:
         rows = widened(rows)
     unit = 2.0 ** math.frexp(most)[1]

@@ -25,8 +25,7 @@ def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any
     hardware = Hardware.of(options.device_of(device, X.device))
     limit = options.amount("memory_limit", memory_limit, "bytes")
     data = X if batch else X.flatten(0, -2)
-    shape = (len(X) if batch else 1, data.shape[-2], d)
-    plan = memory.plan(shape, k, limit, hardware, search=False)
+    plan = memory.plan(data.shape, k, limit, hardware, search=False)
     found = survey(data)
     wide = found.needs_float64 or centers.dtype == torch.float64
     dtype = hardware.wide if wide else torch.float32

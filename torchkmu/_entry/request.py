@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchkmu._compute import backends
 from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.rows import unit_length
 from torchkmu._compute.team import Team
 from torchkmu._entry import memory, options
 from torchkmu._entry.arrays import as_tensor
@@ -16,6 +18,9 @@ from torchkmu._entry.result import Progress
 from torchkmu._entry.survey import MAX_CENTERS, Survey, checked_peak, shaped, survey
 from torchkmu._search.seeding import SEEDINGS
 from torchkmu._search.settings import EFFORTS, Settings
+
+# A given center is taken to be at most this many times as far out as the rows.
+MAX_INIT_RATIO = 2.0**100
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,19 @@ class Request:
 
 
 class Job(NamedTuple):
-    """A request that has passed every check that one rank can make alone."""
+    """A request that has passed the checks.
+
+    Attributes:
+        dtype: The float type of the result.
+        peak: The largest magnitude in the rows and in `init`.
+    """
 
     found: Survey
     k: int
     settings: Settings
     init: Tensor | None
+    spherical: bool
+    dtype: torch.dtype
     peak: float
     seed: int
     max_time: float
@@ -55,11 +67,8 @@ class Job(NamedTuple):
     plan: memory.Plan
 
 
-def checked(request: Request, team: Team) -> tuple[Job, torch.dtype, float]:
-    """The job with what all ranks must agree on, its float type, and its capacity in rows.
-
-    If the checks fail on one rank, all raise.
-    """
+def checked(request: Request, team: Team) -> Job:
+    """The job that all ranks agree on. If the checks fail on one rank, all raise."""
     try:
         job = _check(request, alone=team.size == 1)
     except Exception as error:
@@ -70,25 +79,29 @@ def checked(request: Request, team: Team) -> tuple[Job, torch.dtype, float]:
     terms |= {name: getattr(request, name) for name in ("effort", "n_init", "retries")}
     terms["device"] = job.hardware.device.type
     terms["init"] = request.init if job.init is None else "given centers"
-    mine = (terms, found.n, job.peak, job.seed, found.needs_float64, job.plan.capacity)
+    mine = (terms, found.n, job.peak, job.seed, job.dtype, job.plan.capacity)
     everyone: list[Any] = team.collect(mine)
     for rank, theirs in enumerate(everyone):
         if isinstance(theirs, str):
             raise ValueError(f"The fit failed on rank {rank}. {theirs}")
-    all_terms, sizes, peaks, seeds, wide, capacities = zip(*everyone, strict=True)
+    all_terms, sizes, peaks, seeds, dtypes, capacities = zip(*everyone, strict=True)
     for name in terms:
         if len(set(values := [their[name] for their in all_terms])) > 1:
             raise ValueError(f"The ranks differ in {name}: {values}. Pass the same on all.")
     _check_enough_rows(job.k, sum(sizes))
     share = min(capacity / n for capacity, n in zip(capacities, sizes, strict=True) if n)
-    dtype = job.hardware.wide if any(wide) else torch.float32
-    return job._replace(peak=max(peaks), seed=seeds[0]), dtype, share * sum(sizes)
+    plan, peak = job.plan._replace(capacity=share * sum(sizes)), max(peaks)
+    if (init := job.init) is not None:
+        init = _in_reach(init, peak, job.spherical)
+        peak = max(peak, team.most(float(init.abs().max())))
+    dtype = reduce(torch.promote_types, dtypes)
+    return job._replace(init=init, dtype=dtype, peak=peak, seed=seeds[0], plan=plan)
 
 
 def _check(request: Request, alone: bool) -> Job:
-    """The cheap checks come first."""
+    """The checks that one rank can make alone. The cheap ones come first."""
     k = options.whole("k", request.k, 1)
-    options.choice("metric", request.metric, options.METRICS)
+    spherical = options.choice("metric", request.metric, options.METRICS) == "cosine"
     backends.forced()
     settings = _settings(request)
     max_time = options.amount("max_time", request.max_time, "seconds")
@@ -100,20 +113,22 @@ def _check(request: Request, alone: bool) -> Job:
             f"progress must be True, False or None, but it is {request.progress!r:.60}."
         )
     X = shaped(request.X)
-    shape = (len(X) if X.ndim == 3 else 1, X.shape[-2], X.shape[-1])
     if alone:
-        _check_enough_rows(k, shape[1])
-    if shape[0] * k > MAX_CENTERS:
+        _check_enough_rows(k, X.shape[-2])
+    if (centers := X.shape[:-2].numel() * k) > MAX_CENTERS:
         raise ValueError(
-            f"{shape[0] * k:,} centers are above the limit of {MAX_CENTERS:,}. "
+            f"{centers:,} centers are above the limit of {MAX_CENTERS:,}. "
             "Lower k, or fit fewer problems at once."
         )
     hardware = Hardware.of(options.device_of(request.device, X.device))
-    plan = memory.plan(shape, k, limit, hardware, search=True)
+    plan = memory.plan(X.shape, k, limit, hardware, search=True)
     init = None if isinstance(request.init, str) else _centers(request.init, X, k)
-    found = survey(X, request.weights, mask_zero_rows=request.metric == "cosine")
+    found = survey(X, request.weights, mask_zero_rows=spherical)
+    dtype = hardware.wide if found.needs_float64 else torch.float32
     seed = options.seed_of(request.seed)
-    return Job(found, k, settings, init, found.peak, seed, max_time, hardware, plan)
+    return Job(
+        found, k, settings, init, spherical, dtype, found.peak, seed, max_time, hardware, plan
+    )
 
 
 def _settings(request: Request) -> Settings:
@@ -135,6 +150,12 @@ def _centers(init: Any, X: Tensor, k: int) -> Tensor:
         )
     checked_peak(centers, "init")
     return centers.expand(shape)
+
+
+def _in_reach(init: Tensor, peak: float, spherical: bool) -> Tensor:
+    """Given centers are made unit for cosine, or else drawn in until one scale holds them too."""
+    init, reach = init.cpu().to(torch.float64, copy=True), MAX_INIT_RATIO * peak
+    return unit_length(init) if spherical else init.clamp_(-reach, reach)
 
 
 def _check_enough_rows(k: int, n: int) -> None:

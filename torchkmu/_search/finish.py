@@ -25,6 +25,5 @@ def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:
         if not vacant.any():
             return labeling
         least = np.minimum(least, faults)
-        firsts = run.k * torch.arange(rows.problems, device=rows.device)[:, None]
-        centers = revive(run, centers, vacant, (labeling.labels + firsts).flatten())
+        centers = revive(run, centers, vacant, (labeling.labels + rows.firsts(run.k)).flatten())
         centers = sweep(run.finder, centers, exact=True)

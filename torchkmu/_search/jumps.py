@@ -118,8 +118,7 @@ def _top(values: Tensor, run: Run, m: int) -> tuple[Tensor, Tensor]:
     """The m largest values of each problem, or the -m least, and their flat index. (B, |m|)."""
     table = values.view(run.rows.problems, -1)
     found, columns = table.topk(abs(m), largest=m > 0)
-    firsts = torch.arange(0, len(values), table.shape[1], device=values.device)
-    return found, run.rows.team.agree(columns + firsts[:, None])
+    return found, run.rows.team.agree(columns + run.rows.firsts(table.shape[1]))
 
 
 def _blurred(values: Tensor, run: Run, blur: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import torch.distributed as dist
+from torchkmu._entry.options import team_of
 
 
 class Share(NamedTuple):
@@ -34,13 +34,4 @@ def report_failure(error: Exception, group: Any) -> None:
 
 
 def _exchange(note: Share | str, group: Any) -> list[Any]:
-    if group is None:
-        return [note]
-    if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
-        raise TypeError(
-            f"group must be a process group that this rank is in, but it is {group!r:.60}. "
-            "For all ranks, pass torch.distributed.group.WORLD."
-        )
-    notes = [note] * group.size()
-    dist.all_gather_object(notes, note, group=group)
-    return notes
+    return team_of(group, None, None).collect(note)

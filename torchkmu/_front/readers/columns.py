@@ -13,17 +13,17 @@ POSITIONS = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
 def choose(columns: Sequence[Column], request: Request) -> tuple[list[Column], list[Column]]:
     """The columns to use, in order, and the rest, each with the reason."""
-    finder = Finder(columns)
-    weights = finder.weights(request.weights) if request.weights else []
+    lookup = Lookup(columns)
+    weights = lookup.weights(request.weights) if request.weights else []
     numeric = [column for column in columns if not column.unfit and column not in weights]
     if request.columns:
-        used = [column for text in request.columns for column in finder.typed(text)]
-    elif request.match and finder.by_name and list(request.match) != [c.name for c in numeric]:
-        used = [finder.needed(name) for name in request.match]
+        used = [column for text in request.columns for column in lookup.typed(text)]
+    elif request.match and lookup.by_name and list(request.match) != [c.name for c in numeric]:
+        used = [lookup.needed(name) for name in request.match]
     else:
         used = numeric
     if not used:
-        raise ValueError(f"no column holds numbers. The columns are {finder.choices}.")
+        raise ValueError(f"no column holds numbers. The columns are {lookup.choices}.")
     uses = Counter(used)
     if len(uses) < len(used):
         raise ValueError(f"column {shown(uses.most_common()[0][0])} is asked for twice.")
@@ -34,7 +34,7 @@ def choose(columns: Sequence[Column], request: Request) -> tuple[list[Column], l
     ]
 
 
-class Finder:
+class Lookup:
     """Looks columns up by name, whatever the letter case, or by position."""
 
     def __init__(self, columns: Sequence[Column]) -> None:
