@@ -95,17 +95,18 @@ class Narrow(Tiled):
 class Int8(Narrow):
     """Twice as quick as float32 with AVX2, and four times with VNNI instructions."""
 
-    dtype = torch.int8
+    dtype = torch.uint8
 
     def encode(self, x: Tensor, centers: bool = False) -> Codes:
-        length, levels = (
-            torch.linalg.vector_norm(x, dim=2),
-            onednn.int8_levels() if centers else 127,
-        )
+        length = torch.linalg.vector_norm(x, dim=2)
+        levels = onednn.int8_levels() if centers else 127
         step = x.amax(2).maximum(x.amin(2).neg_()).div_(levels).clamp_(min=TINY)
         whole = x.mul_(step.reciprocal()[..., None]).round()
         rounding = torch.linalg.vector_norm(x.sub_(whole), dim=2).mul_(step)
-        return Codes(whole.to(self.dtype), step, length, rounding)
+        values = whole.to(torch.int8)
+        if not centers:
+            values = values.view(self.dtype).add_(onednn.ZERO)
+        return Codes(values, step, length, rounding)
 
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         each = list(map(onednn.int8_multiplier, c, factors))

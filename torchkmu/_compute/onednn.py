@@ -12,6 +12,9 @@ from torch import Tensor
 # oneDNN compiles and keeps a kernel for each new shape. So the count of rows is rounded up to a
 # multiple of this, and to so many leading bits.
 ROWS, LEADING_BITS = 128, 3
+# The processor multiplies unsigned bytes by signed ones. Given two signed sides, oneDNN corrects
+# for that at each call and on one thread, so rows are kept unsigned, with this for zero.
+ZERO = 128
 
 
 def is_on() -> bool:
@@ -37,11 +40,12 @@ def has_float_product() -> bool:
 
 
 def int8_multiplier(c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
-    """The function from int8 x to `x @ c.T * factors` in float32. |c| is at most `int8_levels`."""
+    """The function from uint8 x to `(x - ZERO) @ c.T * factors`. |c| is at most `int8_levels`."""
     packed = torch.ops.onednn.qlinear_prepack(c, [8 * ROWS, c.shape[1]])
     zeros = factors.new_zeros(len(c), dtype=torch.int64)
+    bias = c.sum(1, dtype=torch.int32) * factors * -ZERO
     return lambda x: torch.ops.onednn.qlinear_pointwise(
-        _padded(x), 1.0, 0, packed, factors, zeros, None, 1.0, 0, torch.float32, "none", [], ""
+        _padded(x), 1.0, 0, packed, factors, zeros, bias, 1.0, 0, torch.float32, "none", [], ""
     )[: len(x)]
 
 
@@ -54,10 +58,10 @@ def int8_levels() -> int:
     """The largest value in c that is multiplied rightly. Without VNNI, sums of pairs saturate."""
     if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         return 0  # elsewhere the product may be a plain loop, far slower than a float one
-    x = torch.full((64, 64), 127, dtype=torch.int8, device="cpu")
+    x = torch.full((64, 64), ZERO + 127, dtype=torch.uint8, device="cpu")
     ones = torch.ones(64, dtype=torch.float32, device="cpu")
     for levels in (127, 63):
-        c = torch.full_like(x, -levels)
+        c = torch.full_like(x, -levels, dtype=torch.int8)
         if _gives(-64 * 127 * levels, lambda c=c: int8_multiplier(c, ones)(x)):
             return levels
     return 0
