@@ -13,7 +13,7 @@ from torchkmu._search.run import Run
 
 # Two rows that swap clusters at the same time can undo each other's gain, for ever. So only this
 # share of the rows get to use the rule at each step.
-SHARE = 0.8
+SHARE = 0.9
 
 
 def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:

@@ -16,17 +16,17 @@ from torchkmu._search.stale import stale_rows
 
 # The means of small clusters jitter more than they travel. With this many rows a center, only half
 # the momentum is used.
-HALF_MOMENTUM_ROWS = 50
-# Hartigan's rule matters less to larger clusters, so the polish starts from a heat that grows with
+HALF_MOMENTUM_ROWS = 30
+# Hartigan's rule matters less to larger clusters, so steps cool down from a heat that grows with
 # the root of their size. It is the settings' heat at this many rows a center.
 UNIT_HEAT_ROWS = 7
 # The last share of the polish has no heat.
-COLD_SHARE = 0.2
+COLD_SHARE = 0.15
 
 
 def settle(partition: Partition, run: Run, steps: int) -> int:
     """Step in place until no row moves, or `steps` times. Returns how many steps it took."""
-    return _steps(partition, run, (run.settings.heat * (left > 1) for left in range(steps, 0, -1)))
+    return _steps(partition, run, (_heat(run, left / steps) for left in reversed(range(steps))))
 
 
 def polish(best: Partition, run: Run) -> Partition:
@@ -64,7 +64,7 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
 
 def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
     size = run.rows.total / run.k
-    momentum = run.settings.momentum * size / (size + HALF_MOMENTUM_ROWS)
+    momentum = run.settings.momentum * size**2 / (size**2 + HALF_MOMENTUM_ROWS**2)
     aims, taken = partition.centers, 0
     for heat in heats:
         if run.budget.clock.left <= 0:
@@ -79,6 +79,9 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
 def _cooling(run: Run) -> Iterator[float]:
     """Heats that fall to zero as the steps or the budget run out. Few centers cool quickly."""
     left, hot_steps = run.budget.left, min(run.settings.polish_steps, run.k)
-    hottest = run.settings.heat * (run.rows.total / run.k / UNIT_HEAT_ROWS) ** 0.5
     for taken in range(run.settings.polish_steps):
-        yield hottest * max(min(run.budget.left / left, 1 - taken / hot_steps) - COLD_SHARE, 0)
+        yield _heat(run, max(min(run.budget.left / left, 1 - taken / hot_steps) - COLD_SHARE, 0))
+
+
+def _heat(run: Run, share: float) -> float:
+    return share * run.settings.heat * (run.rows.total / run.k / UNIT_HEAT_ROWS) ** 0.5

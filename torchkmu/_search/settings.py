@@ -70,12 +70,14 @@ EFFORTS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
-        passes=76,
-        allowance=5e8,
+        passes=84,
+        allowance=2e8,
+        steps=7,
+        momentum=0.93,
         rows_per_center=4096,
-        taper=2,
+        taper=1.5,
         candidates=10,
-        polish=0.25,
+        polish=0.45,
         polish_steps=MAX_STEPS,
     ),
 }

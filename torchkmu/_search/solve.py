@@ -22,8 +22,10 @@ from torchkmu._search.settings import Settings
 from torchkmu._search.start import FEWEST_ROWS, start
 
 # Each sample has this many times the rows of the one before. The first has at least this many rows
-# for each center. Each gets at least this many passes, however low the effort.
-GROWTH, FIRST_ROWS_PER_CENTER, WARM_PASSES = 4, 12, 5
+# for each center.
+GROWTH, FIRST_ROWS_PER_CENTER = 4, 12
+# Each gets the effort's passes, within these bounds: much of a finer fit would not carry over.
+MIN_WARM_PASSES, MAX_WARM_PASSES = 5, 20
 # However few the centers, a search may look at this many rows. With up to this many columns, where
 # jumps gain more than further rows do, it looks at half as many for each center.
 ALWAYS_SEARCHED, FEW_COLUMNS = 1 << 16, 32
@@ -115,7 +117,7 @@ class Solver:
         return Run(rows, self.k, self.settings, finder, self.chance, budget)
 
     def _warm_up(self, run: Run, centers: Tensor | None) -> Tensor:
-        passes = max(run.settings.passes, WARM_PASSES)
+        passes = min(max(run.settings.passes, MIN_WARM_PASSES), MAX_WARM_PASSES)
         run.settings = replace(run.settings, passes=passes, allowance=0.0, polish=0.0)
         run.budget.work = budget_work(run.rows, self.k, run.settings)
         return search(start(run, centers), run, lambda *_: False)[0].centers
