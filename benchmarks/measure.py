@@ -9,8 +9,11 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 RESULTS = Path("results")
 MB = 1e6
+OPENBLAS_KERNELS = {"AVX2": "Haswell", "AVX512": "SkylakeX"}
 
 
 class Measured(NamedTuple):
@@ -34,8 +37,7 @@ def measured(call: Callable[[], Any]) -> Measured:
 
 def isolated(function: Callable[..., Any], *args: Any) -> Any:
     """Call it in a new process, so that thread pools and freed memory of others do not count."""
-    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # they can slow the peers unfairly
-        os.environ.pop(name, None)
+    _give_peers_their_best_blas()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
@@ -50,6 +52,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def result_file(name: str) -> Path:
     RESULTS.mkdir(exist_ok=True)
     return RESULTS / name
+
+
+def _give_peers_their_best_blas() -> None:
+    """The old OpenBLAS in faiss falls back to SSE3 on a processor that it does not know."""
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        os.environ.pop(name, None)
+    if kernels := OPENBLAS_KERNELS.get(torch.backends.cpu.get_cpu_capability()):
+        os.environ["OPENBLAS_CORETYPE"] = kernels
 
 
 def _status(field: str) -> float:
