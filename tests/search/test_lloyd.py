@@ -81,7 +81,7 @@ def test_shortlists_take_in_a_center_that_has_jumped():
     assert (near.labels + near.runners == 2 * host - 1).all()
 
 
-def test_without_the_private_product_wide_rows_get_no_shortlists(monkeypatch):
+def test_without_the_private_product_rows_get_no_shortlists(monkeypatch):
     finder = run_on(rows_of(randn(20_000, 128)), 1024, Settings()).finder
     assert Shortlists.pay(finder, 1024)
     monkeypatch.setattr(shortlists, "_sampled_product", lambda *_: torch.ops.aten.no_such_thing())

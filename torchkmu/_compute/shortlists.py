@@ -11,13 +11,12 @@ from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows, square_norm
 from torchkmu._compute.tiled import Tiled
 
-# Rows of up to this many columns are measured by direct differences, wider ones by dot products.
-# Wide rows also have more centers at nearly the same distance, so their lists are longer.
-SLIM_D, SLIM_LENGTH, WIDE_LENGTH = 48, 5, 8
+# The centers on a row's list.
+LENGTH = 8
 # At each search, one row in this many gets a full search and a new list.
 RENEWAL = 6
-# A distance on a list costs as much as this many in a tile.
-LISTED_COST = 18
+# A distance on a list costs as much as this many in a tile, and this many columns of one more.
+LISTED_COST, LISTED_COLUMNS = 17, 320
 # Lists are kept if a search of them costs at most this share of a full one, and if a full search of
 # all rows takes this many multiplications.
 MAX_COST, MIN_WORK = 0.6, 1e9
@@ -28,7 +27,7 @@ class Shortlists:
     """Stands in for the `nearest` of a finder.
 
     Attributes:
-        table: (n, length) int32. Each row's centers, the nearest first.
+        table: (n, LENGTH) int32. Each row's centers, the nearest first.
         turn: Whose lists are next to be renewed.
     """
 
@@ -47,14 +46,13 @@ class Shortlists:
     @staticmethod
     def cost(rows: Rows, k: int) -> float:
         """Of a search, as a share of a full one."""
-        return 1 / RENEWAL + _length(rows) * LISTED_COST / k
+        return 1 / RENEWAL + LENGTH * (LISTED_COST + LISTED_COLUMNS / rows.d) / k
 
     @staticmethod
     def of(finder: Finder, centers: Tensor) -> tuple["Shortlists", Nearest]:
-        rows = finder.rows
-        table = rows.index.new_empty((rows.n, _length(rows)), dtype=torch.int32)
-        lists = Shortlists(finder, table)
-        return lists, lists._renew(rows.index, centers, None)
+        index = finder.rows.index
+        lists = Shortlists(finder, index.new_empty((len(index), LENGTH), dtype=torch.int32))
+        return lists, lists._renew(index, centers, None)
 
     def copy(self) -> "Shortlists":
         return replace(self, table=self.table.clone())
@@ -84,25 +82,20 @@ class Shortlists:
         backend = self.finder.backends[0]
         assert isinstance(backend, Tiled)
         near = Nearest.empty(index, backend.rows.dtype)
-        for part in backend.rows.parts(index, self.table.shape[1]):
+        for part in backend.rows.parts(index, LENGTH):
             scales = None if scale is None else scale[None]
-            found = backend.least(index[None, part], centers[None], scales, self.table.shape[1])
+            found = backend.least(index[None, part], centers[None], scales, LENGTH)
             self._keep(index, part, found[0][0].int(), found[1][0], near)
         return near
 
     def _search(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        rows, length = self.finder.rows, self.table.shape[1]
-        near, slim = Nearest.empty(index, rows.dtype), rows.d <= SLIM_D
-        if not slim:
-            centers = centers - rows.origin[0]
-            norms = square_norm(centers)
-        for part, x in rows.tiles(index, length * rows.d * slim):
+        rows = self.finder.rows
+        near, centers = Nearest.empty(index, rows.dtype), centers - rows.origin[0]
+        norms = square_norm(centers)
+        for part, x in rows.tiles(index, 4 * LENGTH):
             labels = self.table.index_select(0, index[part])
-            if slim:
-                distances = square_norm(_take(centers, labels).sub_(x[:, None]))
-            else:
-                dots = _sampled_product(x.sub_(rows.origin[0]), centers, labels)
-                distances = _take(norms, labels).sub_(dots, alpha=2).add_(square_norm(x)[:, None])
+            dots = _sampled_product(x.sub_(rows.origin[0]), centers, labels)
+            distances = _take(norms, labels).sub_(dots, alpha=2).add_(square_norm(x)[:, None])
             if scale is not None:
                 distances *= _take(scale, labels)
             self._keep(index, part, *_sorted(labels, distances.clamp_(min=0)), near)
@@ -118,16 +111,9 @@ class Shortlists:
 
 def _can_stand_in(finder: Finder) -> bool:
     """Dot products in the rows' type must be at least as precise as the finder."""
-    backend, rows = finder.backends[0], finder.rows
-    if not isinstance(backend, Tiled):
-        return False
-    return rows.d <= SLIM_D or (
-        backend.dtype.itemsize <= rows.dtype.itemsize and _has_sampled_product()
-    )
-
-
-def _length(rows: Rows) -> int:
-    return SLIM_LENGTH if rows.d <= SLIM_D else WIDE_LENGTH
+    backend = finder.backends[0]
+    coarse = isinstance(backend, Tiled) and backend.dtype.itemsize <= finder.rows.dtype.itemsize
+    return coarse and _has_sampled_product()
 
 
 def _take(values: Tensor, labels: Tensor) -> Tensor:
@@ -146,7 +132,8 @@ def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
 
 def _sampled_product(x: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
     """Each row's dot products with its listed centers, which is this private gradient."""
-    owners = torch.arange(labels.numel(), dtype=labels.dtype, device=x.device) // labels.shape[1]
+    owners = torch.arange(len(x), dtype=labels.dtype, device=x.device)
+    owners = owners.repeat_interleave(labels.shape[1])
     gradient = torch.ops.aten._embedding_bag_per_sample_weights_backward
     return gradient(x, centers, labels.flatten(), owners[:1], owners, 0).view_as(labels)
 
