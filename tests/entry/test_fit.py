@@ -30,12 +30,13 @@ def test_a_fit_large_enough_for_every_shortcut_is_sound_and_as_good_as_the_plain
     monkeypatch, device, metric
 ):
     data = randn(25_000, 8) @ randn(8, 80) + 0.3 * randn(25_000, 80, seed=1)
-    check(result := torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0), data)
-    assert result.history[0].accepted
+    fit = partial(torchkmu.fit, data.to(device), 512, effort="fast", metric=metric)
+    results = [fit(seed=seed) for seed in range(3)]
+    check(results[0], data)
+    assert results[0].history[0].accepted
     plain = replace(settings.EFFORTS["fast"], narrow=False, shortlists=False, lazy=False)
     monkeypatch.setitem(settings.EFFORTS, "fast", plain)
-    unhurried = torchkmu.fit(data.to(device), 512, effort="fast", metric=metric, seed=0)
-    assert result.sse < 1.005 * unhurried.sse
+    assert sum(r.sse for r in results) < 1.005 * sum(fit(seed=seed).sse for seed in range(3))
 
 
 def test_results_are_where_the_input_is(device):

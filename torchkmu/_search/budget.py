@@ -54,7 +54,8 @@ def budget_work(rows: Rows, k: int, settings: Settings) -> float:
     handling = STEP_WORK + SEARCHED_WORK * rows.problems * rows.total
     each = max(search_work(rows, k), STEPS_PER_PASS * handling)
     allowance = settings.allowance * min(k, ALLOWED_CENTERS) * rows.problems**0.5
-    return settings.passes * each + allowance + SPARE_WORK
+    passes = min(settings.passes, settings.passes_per_row * rows.total / k)
+    return passes * each + allowance + SPARE_WORK
 
 
 class Clock:

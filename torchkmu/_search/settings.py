@@ -35,6 +35,7 @@ class Settings:
 
     # The budget
     passes: float = math.inf  # in searches of all rows
+    passes_per_row: float = math.inf  # at most, for each row of a cluster: small ones need fewer
     allowance: float = 0.0  # more, in multiplications for each center: small problems live on it
     rows_per_center: float = math.inf  # the search looks at about this many at most
     polish: float = 0.0  # the share that is kept for steps after the last round
@@ -70,8 +71,9 @@ EFFORTS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
-        passes=84,
-        allowance=2e8,
+        passes=88,
+        passes_per_row=3.5,
+        allowance=1.5e8,
         steps=7,
         momentum=0.93,
         rows_per_center=4096,

@@ -19,11 +19,11 @@ from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import Settings
-from torchkmu._search.start import FEWEST_ROWS, start
+from torchkmu._search.start import start
 
 # Each sample has this many times the rows of the one before. The first has at least this many rows
-# for each center.
-GROWTH, FIRST_ROWS_PER_CENTER = 4, 12
+# for each center, and this many in all.
+GROWTH, FIRST_ROWS_PER_CENTER, FEWEST_ROWS = 4, 12, 4096
 # Each gets the effort's passes, within these bounds: much of a finer fit would not carry over.
 MIN_WARM_PASSES, MAX_WARM_PASSES = 5, 20
 # However few the centers, a search may look at this many rows. With up to this many columns, where

@@ -12,8 +12,8 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive, seed
 
-# A warm start seeds from a sample of this many rows for each center. No sample has fewer in all.
-SEEDING_ROWS_PER_CENTER, FEWEST_ROWS = 4, 4096
+# A warm start seeds from a sample of this many rows for each center, and at least this many.
+SEEDING_ROWS_PER_CENTER, SEEDING_ROWS = 2, 2048
 
 
 def start(run: Run, centers: Tensor | None) -> Partition:
@@ -30,7 +30,7 @@ def start(run: Run, centers: Tensor | None) -> Partition:
 
 
 def _seed(run: Run) -> Tensor:
-    size = max(SEEDING_ROWS_PER_CENTER * run.k, FEWEST_ROWS)
+    size = max(SEEDING_ROWS_PER_CENTER * run.k, SEEDING_ROWS)
     if run.settings.warm and run.rows.total >= 2 * size:
         rows = sample(run.rows, size, run.chance)
         run = replace(run, rows=rows, finder=Finder(rows, run.k, narrow=run.settings.narrow))
