@@ -122,6 +122,13 @@ def heavy_tails() -> np.ndarray:
     return np.random.default_rng(0).standard_t(2, (50_000, 64)).astype(np.float32)
 
 
+def one_gaussian() -> np.ndarray:
+    """60,000 x 256 with no clusters: a 16-d Gaussian, mapped linearly, and a little noise."""
+    normal = np.random.default_rng(0).standard_normal
+    X = normal((60_000, 16)) @ normal((16, 256)) + 0.3 * normal((60_000, 256))
+    return X.astype(np.float32)
+
+
 def blobs(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """100 unit Gaussians of these sizes, about 12 apart in the plane, and their means."""
     rng = np.random.default_rng(0)

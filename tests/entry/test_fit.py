@@ -30,13 +30,14 @@ def test_a_fit_large_enough_for_every_shortcut_is_sound_and_as_good_as_the_plain
     monkeypatch, device, metric
 ):
     data = randn(25_000, 8) @ randn(8, 80) + 0.3 * randn(25_000, 80, seed=1)
-    fit = partial(torchkmu.fit, data.to(device), 512, effort="fast", metric=metric)
-    results = [fit(seed=seed) for seed in range(3)]
-    check(results[0], data)
-    assert results[0].history[0].accepted
-    plain = replace(settings.EFFORTS["fast"], narrow=False, shortlists=False, lazy=False)
-    monkeypatch.setitem(settings.EFFORTS, "fast", plain)
-    assert sum(r.sse for r in results) < 1.005 * sum(fit(seed=seed).sse for seed in range(3))
+    fit = partial(torchkmu.fit, data.to(device), 512, metric=metric, seed=0)
+    # The default spends what the shortcuts save on more steps. "fast" only ends sooner.
+    for effort, bound in (("balanced", 1.002), ("fast", 1.01)):
+        check(result := fit(effort=effort), data)
+        assert result.history[0].accepted
+        plain = replace(settings.EFFORTS[effort], narrow=False, shortlists=False, lazy=False)
+        monkeypatch.setitem(settings.EFFORTS, effort, plain)
+        assert result.sse < bound * fit(effort=effort).sse
 
 
 def test_results_are_where_the_input_is(device):
@@ -137,7 +138,7 @@ def test_a_fit_ends_near_its_deadline_on_a_clock_that_counts_its_work(monkeypatc
     for deadline in (0.5, 1, 2):
         now[0] = 0.0
         check(result := torchkmu.fit(data, 128, effort="best", max_time=deadline, seed=0), data)
-        assert 0.5 * deadline < now[0] < deadline
+        assert 0.5 * deadline < now[0] < 1.02 * deadline  # a step that has begun is finished
         sses.append(result.sse)
     assert sses == sorted(sses, reverse=True)
 

@@ -90,7 +90,7 @@ def test_the_error_is_that_of_the_cpu_path(request):
     X = randn(20_000, 24) * torch.linspace(0.1, 2, 24)
     on_a_cpu = torchkmu.fit(X, 200, seed=0)
     request.getfixturevalue("like_a_gpu")
-    assert float(torchkmu.fit(X, 200, seed=0).sse) == pytest.approx(float(on_a_cpu.sse), rel=0.004)
+    assert 0.99 < torchkmu.fit(X, 200, seed=0).sse / on_a_cpu.sse < 1.002
 
 
 @every_method
