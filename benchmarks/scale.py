@@ -67,7 +67,7 @@ def main() -> None:
     names = ["1,000 x 2, k=10", "the same, fast", "the same, scikit-learn"]
     names += ["48 x 1,024 x 8, k=32", "the same, in a loop"]
     table(["fit", "ms", "SSE"], (isolated(small, name) for name in names))
-    cases = [(name, "fast" if k > 1024 else "balanced") for name, (_, k) in SIZES.items()]
+    cases = [*((name, "balanced") for name in SIZES), ("embeddings, k=16,384", "fast")]
     header = ["rows", "effort", "seconds", "SSE", "peak MB", "1.5 x input + 256"]
     table(header, (isolated(sized, *case) for case in cases))
     table(["fits in a row", "MB held after them"], growth())

@@ -97,7 +97,9 @@ class Clusters:
         mass = self.mass * self.count.sign() if rows.weighted else self.mass
         divisor = torch.threshold(mass, 0, torch.inf)[:, None]
         means = torch.empty_like(self.anchors)
-        torch.addcdiv(self.anchors, self.moments[:, PULL], divisor, out=means)
+        for part in rows.parts(mass, 4 * rows.d):  # torch makes float64 copies of each part
+            pull = self.moments[part, PULL]
+            torch.addcdiv(self.anchors[part], pull, divisor[part], out=means[part])
         self.centers = turned_to_unit(means) if rows.spherical else means
 
     def errors(self) -> Tensor:
