@@ -72,7 +72,8 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
         before, taken = partition.centers, taken + 1
         if not step(partition, run, aims, heat):
             break
-        aims = before.lerp(partition.centers, 1 + momentum) if momentum else partition.centers
+        lead = momentum * run.vigor
+        aims = before.lerp(partition.centers, 1 + lead) if lead else partition.centers
     return taken
 
 
@@ -84,4 +85,4 @@ def _cooling(run: Run) -> Iterator[float]:
 
 
 def _heat(run: Run, share: float) -> float:
-    return share * run.settings.heat * (run.rows.total / run.k / UNIT_HEAT_ROWS) ** 0.5
+    return share * run.vigor * run.settings.heat * (run.rows.total / run.k / UNIT_HEAT_ROWS) ** 0.5

@@ -16,6 +16,10 @@ from torchkmu._search.settings import Settings
 # drift is mostly across the line to a row, so it may count for as little as this.
 HIT_RATE, MIN_CAUTION = 0.04, 0.02
 
+# Where all centers are about equally far from a row, rows can rush from one small cluster to the
+# next and never settle. A step that moves over this share of the rows halves the run's vigor.
+STAMPEDE = 0.6
+
 # A GPU searches all rows where a CPU would choose. It is charged for about as many as a CPU pays
 # for, so that an effort gives the same error on both.
 GPU_SHARE = 0.25
@@ -27,6 +31,7 @@ class Run:
 
     Attributes:
         caution: What a lazy step takes the drift of a row's centers to be worth.
+        vigor: The share of Hartigan's rule, the heat and the momentum that steps use.
         calibrated_at: The SSE at which the finder's precision was last checked.
     """
 
@@ -37,11 +42,14 @@ class Run:
     chance: Chance
     budget: Budget
     caution: float = 1.0
+    vigor: float = 1.0
     calibrated_at: np.ndarray | None = None
 
     def note_step(self, searched: int, moved: int, listed: bool) -> None:
-        """Charge for a step, and search more or fewer rows in the next, by how many moved."""
+        """Charge for a step, and suit the next one to how many rows moved."""
         self.charge(searched, 2 * moved, listed)
+        if moved > STAMPEDE * self.rows.problems * self.rows.total:
+            self.vigor /= 2
         if searched:
             change = min(max(moved / searched / HIT_RATE, 0.5), 2) ** 0.5
             self.caution = min(max(self.caution * change, MIN_CAUTION), 1)
