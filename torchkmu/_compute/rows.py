@@ -99,9 +99,13 @@ class Rows:
         size = max(1, self.room // (2 * SEARCH_BYTES * self.problems))
         return (self.span(start, start + size) for start in range(0, self.n, size))
 
+    def locate(self, index: Tensor) -> Tensor:
+        """Where some rows are in `data`."""
+        return (index if self.members is None else self.members[index]).to(self.data.device)
+
     def read(self, index: Tensor) -> Tensor:
         """A copy of some rows, on the device. Shape (*index.shape, d)."""
-        return self._read(self._locate(index))
+        return self._read(self.locate(index))
 
     def tiles(self, index: Tensor, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """Pairs of `part` and `read(index[..., part])`, with room for `width` floats a row.
@@ -109,7 +113,7 @@ class Rows:
         Write what comes of each tile into one array. Small results that are kept in a list pin the
         freed tiles between them in the C heap, which then grows to the size of the data.
         """
-        located = self._locate(index)
+        located = self.locate(index)
         for part in self.parts(index, max(width, self.d)):
             yield part, self._read(located[..., part])
 
@@ -150,9 +154,6 @@ class Rows:
     @cached_property
     def _upload(self) -> Upload:
         return Upload(self.data, self.device)
-
-    def _locate(self, index: Tensor) -> Tensor:
-        return (index if self.members is None else self.members[index]).to(self.data.device)
 
     def _read(self, located: Tensor) -> Tensor:
         if self.data.device.type == "cpu" and self.device.type == "cuda":

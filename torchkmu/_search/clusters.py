@@ -1,10 +1,12 @@
 """Clusters as running sums, from which their means and errors follow without any distances."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchkmu._compute.bags import Bags
 from torchkmu._compute.rows import Rows, square_norm, turned_to_unit
 from torchkmu._compute.sums import add_by_label
 
@@ -25,6 +27,7 @@ class Clusters:
         anchors: (B * k, d). Likewise.
         local: (B * k, d + 3). The moments of this rank's rows.
         moments: The same over all ranks, as of the last `recenter`.
+        bags: A quicker way to sum many rows, if there is one.
     """
 
     rows: Rows
@@ -32,6 +35,7 @@ class Clusters:
     anchors: Tensor
     local: Tensor
     moments: Tensor
+    bags: Bags | None = None
 
     @staticmethod
     def at(rows: Rows, centers: Tensor) -> "Clusters":
@@ -40,9 +44,9 @@ class Clusters:
         return Clusters(rows, centers, centers, moments, moments)
 
     @staticmethod
-    def of(rows: Rows, centers: Tensor, labels: Tensor) -> "Clusters":
+    def of(rows: Rows, centers: Tensor, labels: Tensor, bags: Bags | None = None) -> "Clusters":
         """Clusters with all the rows, and the centers moved to their means."""
-        clusters = Clusters.at(rows, centers)
+        clusters = replace(Clusters.at(rows, centers), bags=bags)
         clusters.add(rows.index, labels[None])
         clusters.recenter()
         return clusters
@@ -68,20 +72,12 @@ class Clusters:
 
     def add(self, index: Tensor, labels: Tensor) -> None:
         """Put rows into the clusters `labels[0]`, and take them out of `labels[1]` if given."""
-        rows = self.rows
-        for part, x in rows.tiles(index, 4 * (rows.d + 3)):
-            which = labels[:, part].flatten()
-            anchors = self.anchors.index_select(0, which).view(len(labels), *x.shape)
-            values = x.new_empty((*anchors.shape[:2], rows.d + 3))
-            offsets = torch.sub(x, anchors, out=values[..., PULL])
-            torch.square(torch.linalg.vector_norm(offsets, dim=2), out=values[..., SPREAD])
-            values[..., MASS:].fill_(1)
-            if rows.weighted:
-                weights = rows.weights.index_select(0, index[part])[:, None]
-                values[..., :COUNT].mul_(weights)
-                values[..., COUNT:].mul_(weights > 0)
-            values[1:].neg_()
-            add_by_label(self.local, which, values.flatten(0, 1), rows.hardware)
+        if self.bags and self.bags.pay(labels, len(self.centers)):
+            pieces = self._moments_by_bag(self.bags, index, labels)
+        else:
+            pieces = self._moments_by_row(index, labels)
+        for which, values in pieces:
+            add_by_label(self.local, which, values, self.rows.hardware)
 
     def restart(self, labels: Tensor, places: Tensor) -> None:
         """Empty some clusters, and put their centers at new places."""
@@ -110,3 +106,29 @@ class Clusters:
             errors[part].addcmul_(square_norm(shift), self.mass[part])
             errors[part].sub_(shift.mul_(self.moments[part, PULL]).sum(1), alpha=2)
         return errors.clamp_(min=0).mul_(self.count.sign())
+
+    def _moments_by_row(self, index: Tensor, labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        rows = self.rows
+        for part, x in rows.tiles(index, 4 * (rows.d + 3)):
+            which = labels[:, part].flatten()
+            anchors = self.anchors.index_select(0, which).view(len(labels), *x.shape)
+            values = x.new_empty((*anchors.shape[:2], rows.d + 3))
+            offsets = torch.sub(x, anchors, out=values[..., PULL])
+            torch.square(torch.linalg.vector_norm(offsets, dim=2), out=values[..., SPREAD])
+            values[..., MASS:].fill_(1)
+            if rows.weighted:
+                weights = rows.weights.index_select(0, index[part])[:, None]
+                values[..., :COUNT].mul_(weights)
+                values[..., COUNT:].mul_(weights > 0)
+            values[1:].neg_()
+            yield which, values.flatten(0, 1)
+
+    def _moments_by_bag(
+        self, bags: Bags, index: Tensor, labels: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Bags sum about zero, so their sums are moved to the anchors."""
+        for which, sums, tallies in bags.sums(index, labels):
+            anchors, values = self.anchors.index_select(0, which), torch.cat([sums, tallies], 1)
+            pull = values[:, PULL].addcmul_(anchors, values[:, MASS, None], value=-1)
+            values[:, SPREAD] -= sums.add_(pull).mul_(anchors).sum(1)
+            yield which, values

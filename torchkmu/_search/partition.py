@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute.bags import Bags
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.shortlists import Shortlists
@@ -36,9 +37,9 @@ class Partition:
     shortlists: Shortlists | None = None
 
     @staticmethod
-    def of(rows: Rows, centers: Tensor, near: Nearest) -> "Partition":
+    def of(rows: Rows, centers: Tensor, near: Nearest, bags: Bags | None = None) -> "Partition":
         """The partition that `near` describes, with the centers moved to its means."""
-        clusters = Clusters.of(rows, centers, near.labels)
+        clusters = Clusters.of(rows, centers, near.labels, bags)
         drift = torch.zeros_like(near.first)
         return Partition(clusters, near, drift, centers, np.zeros(rows.problems))
 
@@ -97,8 +98,9 @@ class Partition:
             shape = (len(keep), -1)
             return mine.reshape(shape).where(mask, theirs.reshape(shape)).view(mine.shape)
 
+        centers, anchors, local, moments = map(pick, self.clusters.tables, other.clusters.tables)
         return Partition(
-            Clusters(self.rows, *map(pick, self.clusters.tables, other.clusters.tables)),
+            Clusters(self.rows, centers, anchors, local, moments, self.clusters.bags),
             Nearest(*map(pick, self.near, other.near)),
             pick(self.drift, other.drift),
             pick(self.seen, other.seen),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchkmu._compute.bags import Bags
 from torchkmu._compute.draw import sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.shortlists import Shortlists
@@ -53,6 +54,7 @@ def _assign(run: Run, centers: Tensor) -> Partition:
         lists, near = Shortlists.of(run.finder, centers, renewal)
     else:
         near = run.finder.nearest(rows.index, centers)
-    partition = replace(Partition.of(rows, centers, near), shortlists=lists)
+    bags = Bags.of(rows, near.first) if run.settings.narrow else None
+    partition = replace(Partition.of(rows, centers, near, bags), shortlists=lists)
     run.charge(rows.problems * rows.total, rows.problems * rows.total)
     return partition

@@ -1,0 +1,96 @@
+"""Sums of rows by label, taken straight from the data: `embedding_bag` makes no copy of a row."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.rows import Rows
+
+# A bag is summed in float32, so it holds at most this many rows.
+MAX_ROWS = 64
+# Bags pay with this many columns, and with this many rows for each label.
+MIN_D, MIN_ROWS_PER_LABEL = 32, 3
+# They sum about zero. That leaves enough digits if the rows' squared lengths are at most this many
+# times their errors, and if no weight is this many times another.
+MAX_REMOTENESS, MAX_WEIGHT_RATIO = 32, 256
+# Rows that are this many times longer or shorter than one are not made unit by a plain division.
+MAX_LENGTH = 2.0**36
+
+
+@dataclass(frozen=True)
+class Bags:
+    """For float32 rows in a CPU's memory.
+
+    Attributes:
+        factors: (n,). What takes a row of the data to w x, for its weight w and the row x as read.
+        tallies: (n, 3). Each row's w |x|^2, w, and 1 where w > 0.
+    """
+
+    rows: Rows
+    factors: Tensor
+    tallies: Tensor
+
+    @staticmethod
+    def of(rows: Rows, errors: Tensor) -> "Bags | None":
+        """None where they would be slow, or too coarse for rows with these squared `errors`."""
+        data, weights, counted = rows.data, rows.weights, rows.weights > 0
+        as_read = data.dtype == rows.dtype == torch.float32 and rows.gain == 1
+        at_hand = data.is_cpu and not rows.hardware.gpu and data.is_contiguous()
+        if not (as_read and at_hand and rows.d >= MIN_D and counted.any()):
+            return None
+        if weights.max() > MAX_WEIGHT_RATIO * weights[counted].min():
+            return None
+        lengths, factors = _lengths(rows), weights
+        if rows.spherical:
+            if lengths[counted].log().abs().exp().max() > MAX_LENGTH:
+                return None
+            lengths, factors = torch.ones_like(lengths), (weights / lengths).where(counted, 0)
+        tallies = torch.stack([weights * lengths.square(), weights, counted], 1)
+        squares, error = (
+            t.view(rows.problems, -1).sum(1) for t in (tallies[:, 0], weights * errors)
+        )
+        return Bags(rows, factors, tallies) if (squares <= MAX_REMOTENESS * error).all() else None
+
+    @staticmethod
+    def pay(labels: Tensor, k: int) -> bool:
+        return labels.numel() >= MIN_ROWS_PER_LABEL * k
+
+    def sums(self, index: Tensor, labels: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Rows (m,) count for `labels[0]`, and against `labels[1]` if given.
+
+        Yields the labels of some bags (b,), their sums of w x (b, d), and of the tallies (b, 3).
+        """
+        rows, m = self.rows, len(index)
+        labels, order = labels.flatten().sort(stable=True)
+        index, signs = index.index_select(0, order % m), torch.where(order < m, 1, -1).float()
+        opens = labels != labels.roll(1)
+        opens[::MAX_ROWS] = True
+        starts = opens.nonzero()[:, 0]
+        bounds = torch.cat([starts, starts.new_full((1,), len(labels))])
+        for part in rows.parts(starts, 2 * rows.d):
+            cuts = bounds[part.start : part.stop + 1]
+            span, offsets = slice(int(cuts[0]), int(cuts[-1])), cuts[:-1] - cuts[0]
+            which, sign = index[span], signs[span]
+            factors = self.factors.index_select(0, which).mul_(sign)
+            yield (
+                labels.index_select(0, starts[part]),
+                _summed(rows.data, rows.locate(which), factors, offsets),
+                _summed(self.tallies, which, sign, offsets),
+            )
+
+
+def _summed(table: Tensor, index: Tensor, factors: Tensor, offsets: Tensor) -> Tensor:
+    bag = torch.nn.functional.embedding_bag
+    return bag(index, table, offsets, mode="sum", per_sample_weights=factors)
+
+
+def _lengths(rows: Rows) -> Tensor:
+    """Of the rows as they lie in the data."""
+    if rows.members is None:
+        return torch.linalg.vector_norm(rows.data, dim=1)
+    lengths = rows.data.new_empty(len(rows))
+    for part in rows.parts(rows.members, rows.d):
+        lengths[part] = rows.data.index_select(0, rows.members[part]).norm(dim=1)
+    return lengths
