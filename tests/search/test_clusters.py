@@ -1,0 +1,68 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests import oracle
+from tests.oracle import randn, rows_of
+from torchkmu._compute.bags import Bags
+from torchkmu._compute.finder import Finder
+from torchkmu._search.clusters import Clusters
+from torchkmu._search.partition import Partition
+
+X, K = randn(6000, 40) + 2, 12
+WEIGHTS = randn(6000, seed=1).abs().add(0.1) * (torch.arange(6000) % 9 > 0)
+KINDS = {
+    "plain": rows_of(X),
+    "small tiles": rows_of(X, room=1 << 14),
+    "weighted": rows_of(X, WEIGHTS),
+    "cosine": replace(rows_of(X * WEIGHTS[:, None], WEIGHTS), spherical=True),
+    "sample": rows_of(X).subset(torch.arange(1, 6000, 3)[None], WEIGHTS[:2000]),
+    "batch": rows_of(X.view(2, 3000, 40)),
+}
+
+
+def bags_of(rows, error=40.0):
+    return Bags.of(rows, torch.full((len(rows),), error))
+
+
+@pytest.mark.parametrize("rows", KINDS.values(), ids=KINDS)
+def test_bags_give_the_same_clusters_as_single_rows(rows):
+    labels, movers = rows.index * K // len(rows), rows.index[::7]
+    moves = torch.stack([labels[movers] ^ 1, labels[movers]])
+    bags, centers = bags_of(rows), rows.read(rows.index[2:][:K])
+    assert bags.pay(moves, K)
+    plain, bagged = (Clusters.of(rows, centers, labels, way) for way in (None, bags))
+    for clusters in (plain, bagged):
+        clusters.add(movers, moves)
+        clusters.recenter()
+    assert torch.equal(bagged.count, plain.count)
+    assert torch.allclose(bagged.centers, plain.centers, rtol=2e-6, atol=0)
+    assert torch.allclose(bagged.errors(), plain.errors(), rtol=1e-5, atol=0)
+
+
+UNFIT = {
+    "far from zero": rows_of(X + 100),
+    "one problem far from zero": rows_of(torch.stack([X, X + 100])),
+    "a very heavy row": rows_of(X, WEIGHTS.index_fill(0, torch.tensor(1), 1e6)),
+    "too short to make unit": replace(rows_of(X * 1e-30), spherical=True),
+    "float64": rows_of(X.double()),
+    "strided": rows_of(X[::2]),
+    "no rows": rows_of(X[:0]),
+}
+
+
+@pytest.mark.parametrize("rows", UNFIT.values(), ids=UNFIT)
+def test_rows_that_bags_would_serve_badly_get_none(rows):
+    assert bags_of(rows) is None
+
+
+def test_bags_are_given_up_once_clusters_prove_tight():
+    means = randn(K, 40, seed=2)
+    tight, centers = means.repeat(500, 1) + 1e-4 * randn(6000, 40), means + randn(K, 40, seed=3) / 3
+    rows = rows_of(tight)
+    near = Finder(rows, K).nearest(rows.index, centers)
+    partition = Partition.of(rows, centers, near, Bags.of(rows, near.first))
+    assert partition.clusters.bags
+    assert partition.sse()[0] == pytest.approx(oracle.sse(tight, partition.centers), rel=1e-6)
+    assert not partition.clusters.bags
