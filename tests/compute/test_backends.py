@@ -45,6 +45,14 @@ def assert_all_agree_with_plain(X, centers, scale=None, room=1 << 26):
             assert ((found - wanted).abs().cpu() <= error).all(), backend
             assert ((found.cpu() - actual).abs() <= error).all(), backend
         assert (near.labels != near.runners).all()
+        assert_bounds_hold(backend.bounds(index, centers, 2), oracle.distances(X, centers))
+
+
+def assert_bounds_hold(bounds, table):
+    labels, floors, ceilings = (t.cpu() for t in bounds)
+    listed = table.gather(2, labels)
+    assert ((floors <= listed) & (listed <= ceilings)).all()
+    assert (table.scatter(2, labels, torch.inf).amin(2) >= floors[..., -1]).all()
 
 
 def test_plain_is_float64_brute_force(device):
@@ -89,15 +97,24 @@ def test_exact_labels_are_right_however_close_the_centers(device, apart):
     X = randn(6000, 128)
     centers = X[:100].repeat(2, 1) / 3 + apart * randn(200, 128, seed=1)
     rows = rows_of(X.to(device))
-    labels = Finder(rows, 200).exact(rows.index, centers.to(device)).labels
+    labels = Finder(rows, 200).exact(rows.index, centers.to(device))
     assert torch.equal(labels.cpu(), oracle.distances(X, centers).argmin(1))
+
+
+def test_exact_ties_go_to_the_lower_label(device):
+    X, centers = randn(6000, 128).sign(), randn(200, 128, seed=1).sign()
+    table = (X[:, None].int() != centers.int()).sum(2)
+    assert ((table == table.amin(1, keepdim=True)).sum(1) > 1).sum() > 1000
+    rows = rows_of(X.to(device))
+    labels = Finder(rows, 200).exact(rows.index, centers.to(device))
+    assert torch.equal(labels.cpu(), table.argmin(1))
 
 
 def test_some_rows_of_a_batch_are_searched_among_their_own_centers(device):
     X, centers = randn(3, 50, 4), randn(3, 6, 4, seed=1)
     index = torch.tensor([3, 4, 9, 100, 149])
     finder = Finder(rows_of(X.to(device)), 6)
-    labels = finder.exact(index.to(device), centers.flatten(0, 1).to(device)).labels
+    labels = finder.exact(index.to(device), centers.flatten(0, 1).to(device))
     true = oracle.distances(X, centers).argmin(2) + torch.tensor([[0], [6], [12]])
     assert torch.equal(labels.cpu(), true.flatten()[index])
 

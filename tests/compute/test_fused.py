@@ -269,7 +269,7 @@ def test_close_calls_end_with_exact_labels(device):
     index = rows.span(0, 64)
     wanted = Plain(rows).nearest(index, centers[None], None).labels[0]
     assert not torch.equal(finder.nearest(index[0], centers).labels, wanted)
-    assert torch.equal(finder.exact(index[0], centers).labels, wanted)
+    assert torch.equal(finder.exact(index[0], centers), wanted)
 
 
 @runs_kernel

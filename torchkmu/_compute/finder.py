@@ -9,8 +9,9 @@ from torch import Tensor
 from torchkmu._compute.backends import ladder
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
-from torchkmu._compute.rerank import rerank
+from torchkmu._compute.rerank import CONTENDERS, rerank
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.tiled import Tiled
 
 # A back end serves while its distances are off by at most this share of the error. Wrong labels
 # then cost about the square of it.
@@ -35,19 +36,22 @@ class Finder:
         """The two nearest centers as far as the quickest back end can tell."""
         return self._search(0, index, centers, scale)
 
-    def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Nearest:
-        """As `nearest`, but each label is surely right: close calls go to the next back end."""
+    def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Tensor:
+        """Labels that are surely right: close calls go to the next back end."""
         backend = self.backends[rung]
         if backend is self.backends[-1] or len(centers) == self.rows.problems or len(index) == 0:
-            return self._search(rung, index, centers, None)
-        if isinstance(backend, Narrow) and self.rows.problems == 1:
-            near, doubtful = rerank(backend, index, centers)
+            return self._search(rung, index, centers, None).labels
+        many_close_calls = rung > 0 or isinstance(backend, Narrow)
+        listable = self.rows.problems == 1 and len(centers) > CONTENDERS
+        if many_close_calls and listable and isinstance(backend, Tiled):
+            labels, doubtful = rerank(backend, index, centers)
         else:
             near = self._search(rung, index, centers, None)
-            doubtful = near.second - near.first < 2 * self._error(rung, index, centers, near)
+            error = self._error(rung, index, centers, near)
+            labels, doubtful = near.labels, near.second - near.first < 2 * error
         if len(close := doubtful.nonzero()[:, 0]):
-            near.put(close, self._decide(index[close], centers, rung + 1))
-        return near
+            labels.index_copy_(0, close, self._decide(index[close], centers, rung + 1))
+        return labels
 
     def within(self, index: Tensor, centers: Tensor, limit: Tensor) -> Tensor:
         """Which rows may have one of `centers` within a squared distance of `limit`."""
@@ -75,15 +79,14 @@ class Finder:
                 return
             del self.backends[0]
 
-    def _decide(self, index: Tensor, centers: Tensor, rung: int) -> Nearest:
+    def _decide(self, index: Tensor, centers: Tensor, rung: int) -> Tensor:
         """Copies of a center make a close call of all its rows, which no precision settles."""
         precise = rung + 2 >= len(self.backends)
         if not precise or self.rows.problems > 1 or len(index) < MANY_CLOSE_CALLS:
             return self.exact(index, centers, rung)
         _, kept = np.unique(centers.cpu().numpy(), axis=0, return_index=True)
         firsts = torch.from_numpy(np.sort(kept)).to(index.device)
-        near = self.exact(index, centers[firsts], rung)
-        return near._replace(labels=firsts[near.labels], runners=firsts[near.runners])
+        return firsts[self.exact(index, centers[firsts], rung)]
 
     def _padded(self, centers: Tensor) -> Tensor:
         """With repeats, to one of a few counts: a back end may compile a kernel for each."""

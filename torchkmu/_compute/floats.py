@@ -1,14 +1,12 @@
 """Distances from one floating-point product."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from torchkmu._compute import onednn
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows, square_norm
-from torchkmu._compute.tiled import Tiled, reach
+from torchkmu._compute.tiled import Tiled, Tiles, reach
 
 # Below this many multiplications a call, oneDNN's overhead outweighs its speed.
 ONEDNN_MIN_WORK = 1 << 21
@@ -21,9 +19,7 @@ class Floats(Tiled):
         super().__init__(rows)
         self.dtype = dtype
 
-    def distances(
-        self, index: Tensor, centers: Tensor, scale: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor]]:
+    def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         c = self._centered(centers.to(self.dtype, copy=True))
         norms = square_norm(c)[..., None]
         right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkmu._compute import onednn
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.tiled import Tiled, reach
+from torchkmu._compute.tiled import Bounds, Tiled, Tiles, reach
 
 TINY = torch.finfo(torch.float32).tiny
 
@@ -44,9 +44,7 @@ class Narrow(Tiled):
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         """The function from x to `x @ c.mT` in float32, each column times its factor (B, k)."""
 
-    def distances(
-        self, index: Tensor, centers: Tensor, scale: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor]]:
+    def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         c = self.encode(centers - self.rows.origin, centers=True)
         scale = torch.ones_like(c.step) if scale is None else scale
         multiply = self.multiplier(c.values, -2 * c.step * scale)
@@ -56,19 +54,45 @@ class Narrow(Tiled):
             torch.addcmul(norms, tile, x.step[..., None], out=tile)
             yield part, tile.addcmul_(x.length.square()[..., None], scale[:, None])
 
+    def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
+        """An error for each pair leaves half the contenders that one for each row would."""
+        c = self.encode(centers - self.rows.origin, centers=True)
+        length, rounding = index.new_empty((2, *index.shape, 1), dtype=torch.float32)
+        shrunk = 1 - 2 * self._summing_error()
+
+        def floors(block: slice) -> Tiles:
+            multiply = self.multiplier(c.values[:, block], -2 * c.step[:, block])
+            c_length, c_rounding = c.length[:, None, block], c.rounding[:, None, block]
+            norms = shrunk * c_length.square()
+            for part, x in self._codes(index, c_length.shape[2]):
+                length[:, part, 0], rounding[:, part, 0] = x.length, x.rounding
+                tile = multiply(x.values)
+                torch.addcmul(norms, tile, x.step[..., None], out=tile)
+                tile.addcmul_(rounding[:, part], c_length + c_rounding, value=-2)
+                tile.addcmul_(length[:, part], c_rounding, value=-2)
+                yield part, tile.add_(length[:, part].square(), alpha=shrunk)
+
+        labels, least = self._least(index, centers.shape[1], floors, count)
+        c_length, c_rounding = (
+            t.gather(1, labels.flatten(1)).view_as(least) for t in (c.length, c.rounding)
+        )
+        error = 2 * (rounding * (c_length + c_rounding) + length * c_rounding)
+        error += (1 - shrunk) * (length.square() + c_length.square())
+        return Bounds(labels, least, least * (1 + self._lost(centers.shape[1])) + 2 * error)
+
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        if self.keeps:
-            length, x_error = self._kept.length.take(index), self._kept.rounding.take(index)
-        else:
-            length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
-            for part, x in self._codes(index, 0):
-                length[:, part], x_error[:, part] = x.length, x.rounding
+        length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
+        for part, x in self._codes(index, 0):
+            length[:, part], x_error[:, part] = x.length, x.rounding
         c = self.encode(centers - self.rows.origin, centers=True)
         c_error = c.rounding.amax(1, keepdim=True)
         c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))
-        # Tensor cores truncate as they accumulate: twice the error of rounding.
-        sums = 2 * (self.rows.d + 8) * torch.finfo(torch.float32).eps * (length + c_length).square()
+        sums = self._summing_error() * (length + c_length).square()
         return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
+
+    def _summing_error(self) -> float:
+        """Tensor cores truncate as they accumulate: twice the error of rounding."""
+        return 2 * (self.rows.d + 8) * torch.finfo(torch.float32).eps
 
     def _codes(self, index: Tensor, width: int) -> Iterator[tuple[slice, Codes]]:
         """Like `Rows.tiles`, but encoded."""

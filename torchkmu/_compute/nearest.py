@@ -50,9 +50,7 @@ class Plain:
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
         centers, near = self._widen(centers), Nearest.empty(index, self.rows.dtype)
         for part, x in self.rows.tiles(index, 4 * centers.shape[1]):
-            distances = torch.cdist(
-                self._widen(x), centers, compute_mode="donot_use_mm_for_euclid_dist"
-            ).square_()
+            distances = self._distances(x, centers)
             if scale is not None:
                 distances *= self._widen(scale)[:, None]
             first, labels = distances.min(2)  # unlike `topk`, it gives a tie to the lowest label
@@ -63,6 +61,18 @@ class Plain:
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         return torch.zeros_like(near.first)
+
+    def among(self, index: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
+        """For each of the rows (m,), the nearest among its own `labels` (m, c) of centers."""
+        labels, found = labels.sort(1).values, torch.empty_like(index)
+        for part, x in self.rows.tiles(index, 4 * labels.shape[1] * self.rows.d):
+            distances = self._distances(x[:, None], self._widen(centers[labels[part]]))
+            found[part] = labels[part].gather(1, distances.argmin(2).to(index.device))[:, 0]
+        return found
+
+    def _distances(self, x: Tensor, centers: Tensor) -> Tensor:
+        directly = "donot_use_mm_for_euclid_dist"
+        return torch.cdist(self._widen(x), centers, compute_mode=directly).square_()
 
     def _widen(self, values: Tensor) -> Tensor:
         return values.to(self.device).double()

@@ -3,26 +3,30 @@
 import torch
 from torch import Tensor
 
-from torchkmu._compute.nearest import Nearest
+from torchkmu._compute.nearest import Plain
 from torchkmu._compute.tiled import Tiled
 
 # More contenders than this are rare, and each costs a reduction of every tile.
 CONTENDERS = 5
 
 
-def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Nearest, Tensor]:
-    """For the rows (m,) of one problem: their nearest centers, and which are still in doubt."""
+def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
+    """For the rows (m,) of one problem: their labels, and which have too many contenders."""
     rows = backend.rows
-    labels, distances = (t[0] for t in backend.least(index[None], centers[None], None, CONTENDERS))
-    farthest = Nearest(*labels[:, [0, -1]].T[:, None], *distances[:, [0, -1]].T[:, None])
-    error = backend.error(index[None], centers[None], farthest)[0]
-    contends = distances <= (distances[:, 0] + 2 * error)[:, None]
-    row, column = (contends & contends[:, 1:2] & ~contends[:, -1:]).nonzero().unbind(1)
-    distances[row, column] = rows.distances(index[row], centers, labels[row, column])
-    order = distances.where(contends, torch.inf).sort(stable=True).indices[:, :2]
-    near = Nearest(
-        *labels.gather(1, order).T.contiguous(), *distances.gather(1, order).T.contiguous()
-    )
+    bounds = backend.bounds(index[None], centers[None], CONTENDERS)
+    labels, floors, ceilings = (t[0] for t in bounds)
+    contends = floors <= ceilings.amin(1, keepdim=True)
+    crowded = contends[:, -1]
+    close = (contends[:, 1] & ~crowded).nonzero()[:, 0]
+    found, index, listed = labels[:, 0].clone(), index[close], labels[close]
+
+    row, column = contends[close].nonzero().unbind(1)
+    distances = floors.new_full(listed.shape, torch.inf)
+    distances[row, column] = rows.distances(index[row], centers, listed[row, column])
+    least, place = distances.min(1, keepdim=True)
+    winners = listed.gather(1, place)[:, 0]
+
     rounding = 2 * (rows.d + 8) * torch.finfo(rows.dtype).eps
-    tied = contends[:, 1] & (near.second - near.first <= rounding * near.second)
-    return near, tied | contends[:, -1]
+    tied = ((distances * (1 - rounding) <= least).sum(1) > 1).nonzero()[:, 0]
+    winners[tied] = Plain(rows).among(index[tied], centers, listed[tied])
+    return found.index_copy_(0, close, winners), crowded

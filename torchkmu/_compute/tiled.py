@@ -1,7 +1,8 @@
 """The tuned search on tensor ops: a tile of distances at a time, reduced while it is in cache."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,20 @@ from torchkmu._compute.rows import Rows
 # Centers are searched this many at a time. Their numbers take the low 11 bits of a distance.
 MAX_COLUMNS = 2048
 
+# Pairs of a part of the rows and its tile (B, m, k), in the rows' dtype, to overwrite.
+Tiles = Iterator[tuple[slice, Tensor]]
+
+
+class Bounds(NamedTuple):
+    """A few centers for each row, and what their squared distances lie between. (B, m, count) each.
+
+    The floors ascend, and no other center is nearer than the last of them.
+    """
+
+    labels: Tensor
+    floors: Tensor
+    ceilings: Tensor
+
 
 class Tiled(ABC):
     """A back end that reduces tiles. A subclass says how the distances in them are computed."""
@@ -23,10 +38,8 @@ class Tiled(ABC):
         self.rows = rows
 
     @abstractmethod
-    def distances(
-        self, index: Tensor, centers: Tensor, scale: Tensor | None
-    ) -> Iterator[tuple[slice, Tensor]]:
-        """Pairs of a part of the rows and its tile (B, m, k), in their dtype, to overwrite."""
+    def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
+        """Squared distances from rows (B, m) to centers (B, k, d), times `scale` (B, k)."""
 
     @abstractmethod
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
@@ -42,36 +55,57 @@ class Tiled(ABC):
         self, index: Tensor, centers: Tensor, scale: Tensor | None, count: int = 2
     ) -> tuple[Tensor, Tensor]:
         """The labels and distances of the `count` nearest centers, in order. (B, m, count) each."""
-        labels, distances = self._search(index, centers, scale, count, 0)
-        for start in range(MAX_COLUMNS, centers.shape[1], MAX_COLUMNS):
-            more, farther = self._search(index, centers, scale, count, start)
-            distances, order = torch.cat([distances, farther], 2).topk(count, largest=False)
-            labels = torch.cat([labels, more], 2).gather(2, order)
-        return labels, distances
+
+        def tiles(block: slice) -> Tiles:
+            scales = None if scale is None else scale[:, block]
+            return self.distances(index, centers[:, block], scales)
+
+        return self._least(index, centers.shape[1], tiles, count)
+
+    def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
+        """The `count` centers that can be nearest to each row."""
+        labels, distances = self.least(index, centers, None, count)
+        ends = (t[..., place] for t in (labels, distances) for place in (0, -1))
+        error = self.error(index, centers, Nearest(*ends))[..., None]
+        return Bounds(labels, distances - error, distances + error)
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        lost = 2 * min(centers.shape[1], MAX_COLUMNS) * torch.finfo(self.rows.dtype).eps
+        lost = self._lost(centers.shape[1])
         return self.product_error(index, centers, near).add_(near.second, alpha=lost)
 
-    def _search(
-        self, index: Tensor, centers: Tensor, scale: Tensor | None, count: int, start: int
+    def _lost(self, k: int) -> float:
+        """The share of a distance that can be lost to a center's number."""
+        return 2 * min(k, MAX_COLUMNS) * torch.finfo(self.rows.dtype).eps
+
+    def _least(
+        self, index: Tensor, k: int, tiles: Callable[[slice], Tiles], count: int
+    ) -> tuple[Tensor, Tensor]:
+        """The columns and values of each row's least entries. `tiles` takes a block of columns."""
+        first, *rest = (slice(at, min(at + MAX_COLUMNS, k)) for at in range(0, k, MAX_COLUMNS))
+        labels, values = self._reduce(index, first, tiles(first), count)
+        for block in rest:
+            more, larger = self._reduce(index, block, tiles(block), count)
+            values, order = torch.cat([values, larger], 2).topk(count, largest=False)
+            labels = torch.cat([labels, more], 2).gather(2, order)
+        return labels, values
+
+    def _reduce(
+        self, index: Tensor, block: slice, tiles: Tiles, count: int
     ) -> tuple[Tensor, Tensor]:
         """Floats that are not negative order like their bits. With the center's number in the low
         bits, `amin` finds distance and label at once, many times sooner than `min` or `topk`."""
-        block = slice(start, start + MAX_COLUMNS)
-        centers, scale = centers[:, block], None if scale is None else scale[:, block]
-        (integer, infinity), k = BITS[self.rows.dtype], centers.shape[1]
+        (integer, infinity), k = BITS[self.rows.dtype], block.stop - block.start
         low = (1 << (k - 1).bit_length()) - 1
         numbers = torch.arange(k, dtype=integer, device=index.device)
         least = index.new_empty((*index.shape, count), dtype=integer)
-        for part, tile in self.distances(index, centers, scale):
+        for part, tile in tiles:
             keys = tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers)
             winners = [keys.amin(2, keepdim=True)]
             while len(winners) < count:
                 keys.scatter_(2, (winners[-1] & low).long(), infinity)
                 winners.append(keys.amin(2, keepdim=True))
             least[:, part] = torch.cat(winners, 2)
-        labels = (least & low).long().add_(start)
+        labels = (least & low).long().add_(block.start)
         return labels, least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
 
 

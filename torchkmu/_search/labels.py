@@ -37,7 +37,7 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
     for block in rows.blocks():
         index = block.flatten()
-        found = finder.exact(index, centers).labels
+        found = finder.exact(index, centers)
         weights = rows.weights.index_select(0, index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view_as(block).sum(1)
@@ -54,16 +54,17 @@ def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
     """Exact labels alone. Shape (B, n)."""
     rows, labels = finder.rows, _blank_labels(finder)
     for index in map(torch.flatten, rows.blocks()):
-        found = finder.exact(index, centers).labels
+        found = finder.exact(index, centers)
         labels.index_copy_(0, index, found % (len(centers) // rows.problems))
     return labels.view(rows.problems, rows.n)
 
 
 def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
-    clusters, find = Clusters.at(finder.rows, centers), finder.exact if exact else finder.nearest
+    clusters = Clusters.at(finder.rows, centers)
     for index in map(torch.flatten, finder.rows.blocks()):
-        clusters.add(index, find(index, centers).labels[None])
+        labels = finder.exact(index, centers) if exact else finder.nearest(index, centers).labels
+        clusters.add(index, labels[None])
     clusters.recenter()
     return clusters.centers
 
