@@ -14,6 +14,7 @@ from tests import oracle
 from tests.oracle import EFFORTS, check, randn
 from torchkmu._entry import watch
 from torchkmu._search import budget, settings
+from torchkmu._search.solve import Solver
 
 X = randn(3000, 4)
 
@@ -131,8 +132,10 @@ def test_with_no_time_at_all_the_result_is_still_sound(n, init):
     assert result.counts.min() > 0
 
 
-def test_a_fit_ends_near_its_deadline_on_a_clock_that_counts_its_work(monkeypatch):
-    data, now, charge = randn(60_000, 16), [0.0], budget.Clock.charge
+@pytest.fixture
+def now(monkeypatch):
+    """The time, in a list, on a clock that counts work."""
+    now, charge = [0.0], budget.Clock.charge
 
     def tick(clock, work):
         now[0] += work / 1e10
@@ -140,13 +143,30 @@ def test_a_fit_ends_near_its_deadline_on_a_clock_that_counts_its_work(monkeypatc
 
     monkeypatch.setattr(budget.Clock, "charge", tick)
     monkeypatch.setattr(budget.time, "perf_counter", lambda: now[0])
-    sses = []
+    return now
+
+
+def test_a_fit_ends_near_its_deadline(now):
+    data, sses = randn(60_000, 16), []
     for deadline in (0.5, 1, 2):
         now[0] = 0.0
         check(result := torchkmu.fit(data, 128, effort="best", max_time=deadline, seed=0), data)
         assert 0.5 * deadline < now[0] < 1.02 * deadline  # a step that has begun is finished
         sses.append(result.sse)
     assert sses == sorted(sses, reverse=True)
+
+
+def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monkeypatch):
+    began, search = [], Solver._search
+    monkeypatch.setattr(Solver, "_search", lambda *args: began.append(now[0]) or search(*args))
+    torchkmu.fit(randn(60_000, 16), 128, max_time=2, seed=0)
+    assert began[0] < 0.7
+
+
+def test_a_distant_deadline_changes_nothing(now):
+    data = randn(20_000, 16)
+    free, bound = (torchkmu.fit(data, 64, max_time=time, seed=0) for time in (None, 100))
+    assert torch.equal(free.centers, bound.centers)
 
 
 class Terminal(io.StringIO):

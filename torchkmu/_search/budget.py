@@ -29,8 +29,8 @@ STEPS_PER_PASS = 2
 SPARE_WORK = 12 * STEP_WORK
 # The allowance grows with k up to here, and with the root of B, as a batch shares its overheads.
 ALLOWED_CENTERS = 300
-# The exact labels at the end cost this many passes.
-FINAL_PASSES = 1.4
+# The exact labels at the end cost this many passes, and this much for each value of the rows.
+FINAL_PASSES, FINAL_VALUE_WORK = 1.2, 450
 # Since those must be paid for anyway, a search gets this share of their cost however late it is.
 GRACE = 0.25
 # At each charge, the earlier ones count this much less for the pace. The first are the slowest.
@@ -65,7 +65,8 @@ class Clock:
         self.team = rows.team
         self.began = began
         self.max_time = self.team.least(math.inf if max_time is None else max_time)
-        self.final_work = FINAL_PASSES * search_work(rows, k)
+        values = rows.problems * rows.total * rows.d
+        self.final_work = FINAL_PASSES * search_work(rows, k) + FINAL_VALUE_WORK * values
         self.charged_at = self.elapsed
         self.done = self.recent_work = self.recent_time = 0.0
         self.left = math.inf
@@ -73,6 +74,10 @@ class Clock:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
+
+    def forget_pace(self) -> None:
+        """Sampling, seeding and preparing rows tell little of how quick a pass over them is."""
+        self.charged_at, self.recent_work, self.recent_time = self.elapsed, 0.0, 0.0
 
     def charge(self, work: float) -> None:
         self.done += work

@@ -34,7 +34,9 @@ WARMED = 2
 ALWAYS_SEARCHED, FEW_COLUMNS = 1 << 16, 32
 # Before a deadline, a sample is cut so that there is time for this many passes over it. It is
 # worth fitting only with this many times the rows of the last.
-FEWEST_PASSES, LEAST_GROWTH = 3, 1.5
+FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
+# A fit of a smaller sample gets at most this share of the time that is left: more rows gain more.
+WARM_SHARE = 0.12
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
 
@@ -126,7 +128,9 @@ class Solver:
         passes = min(max(run.settings.passes, MIN_WARM_PASSES), MAX_WARM_PASSES)
         run.settings = replace(run.settings, passes=passes, allowance=0.0, polish=0.0)
         run.budget.work = budget_work(run.rows, self.k, run.settings)
-        return search(start(run, centers), run, lambda *_: False)[0].centers
+        first = [start(run, centers)]
+        run.budget.work = min(run.budget.work, run.budget.done + WARM_SHARE * self.clock.left)
+        return search(first.pop(), run, lambda *_: False)[0].centers
 
     def _search(
         self, run: Run, centers: Tensor | None

@@ -40,6 +40,7 @@ def _seed(run: Run) -> Tensor:
 
 def _settled(run: Run, centers: Tensor) -> Partition:
     run.finder.calibrate(centers)
+    run.budget.clock.forget_pace()
     partition = _assign(run, centers)
     vacant = (partition.clusters.count == 0).view(run.rows.problems, -1).cpu().numpy()
     if vacant.any():
