@@ -31,6 +31,10 @@ class Team:
         """The sums over ranks of numbers on the host."""
         return list(numbers)
 
+    def sum_and_counts(self, values: Tensor, *numbers: int) -> tuple[Tensor, list[int]]:
+        """Both in one message, since each means a wait. `values` is not overwritten."""
+        return values, list(numbers)
+
     def least(self, number: float) -> float:
         return number
 
@@ -68,6 +72,11 @@ class Ranks(Team):
 
     def counts(self, *numbers: int) -> list[int]:
         return self.sum(torch.tensor(numbers, device=self.carrier)).tolist()
+
+    def sum_and_counts(self, values: Tensor, *numbers: int) -> tuple[Tensor, list[int]]:
+        message = self.sum(torch.cat([values.flatten(), values.new_tensor(numbers)]))
+        sums, counts = message.split([values.numel(), len(numbers)])
+        return sums.view_as(values), counts.long().tolist()
 
     def least(self, number: float) -> float:
         return float(self.min(torch.tensor(number, dtype=torch.float64, device=self.carrier)))

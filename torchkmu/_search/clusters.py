@@ -85,10 +85,13 @@ class Clusters:
         self.anchors = self.anchors.index_copy(0, labels, places)
         self.local.index_fill_(0, labels, 0)
 
-    def recenter(self) -> None:
-        """Move each center to the mean of its rows, or to its anchor if it has none."""
+    def recenter(self, *numbers: int) -> list[int]:
+        """Move each center to the mean of its rows, or to its anchor if it has none.
+
+        Returns the sums over ranks of any `numbers`, which travel with the moments.
+        """
         rows = self.rows
-        self.moments = rows.team.sum(self.local.clone()) if rows.team.size > 1 else self.local
+        self.moments, counts = rows.team.sum_and_counts(self.local, *numbers)
         # Weights that came and went leave a residue, but counts are exact.
         mass = self.mass * self.count.sign() if rows.weighted else self.mass
         divisor = torch.threshold(mass, 0, torch.inf)[:, None]
@@ -97,6 +100,7 @@ class Clusters:
             pull = self.moments[part, PULL]
             torch.addcdiv(self.anchors[part], pull, divisor[part], out=means[part])
         self.centers = turned_to_unit(means) if rows.spherical else means
+        return counts
 
     def errors(self) -> Tensor:
         """The weighted sum of squared distances from each center to its rows. Shape (B * k,)."""

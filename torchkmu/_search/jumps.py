@@ -68,8 +68,7 @@ def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
     near = (trial.shortlists or run.finder).nearest(index, trial.centers)
     trial.remember(index, near)
     trial.clusters.add(index, near.labels[None])
-    trial.clusters.recenter()
-    (count,) = run.rows.team.counts(len(index))
+    (count,) = trial.clusters.recenter(len(index))
     run.charge(count, count, listed=trial.shortlists is not None)
     return trial
 

@@ -54,10 +54,9 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     movers = (near.labels != own).nonzero()[:, 0]
     moves = torch.stack([near.labels, own]).index_select(1, movers)
     partition.clusters.add(movers if everyone else index.index_select(0, movers), moves)
-    partition.clusters.recenter()
     partition.remember(index, near)
 
-    searched, moved = run.rows.team.counts(len(index), len(movers))
+    searched, moved = partition.clusters.recenter(len(index), len(movers))
     run.note_step(searched, moved, listed=partition.shortlists is not None)
     return moved
 
