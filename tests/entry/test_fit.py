@@ -159,8 +159,8 @@ def test_a_fit_ends_near_its_deadline(now):
 def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monkeypatch):
     began, search = [], Solver._search
     monkeypatch.setattr(Solver, "_search", lambda *args: began.append(now[0]) or search(*args))
-    torchkmu.fit(randn(60_000, 16), 128, max_time=2, seed=0)
-    assert began[0] < 0.7
+    torchkmu.fit(randn(60_000, 16), 128, max_time=1, seed=0)
+    assert began[0] < 0.4
 
 
 def test_a_distant_deadline_changes_nothing(now):
