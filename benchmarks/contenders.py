@@ -32,10 +32,16 @@ def faiss(X: Any, k: int, seed: int, device: str) -> np.ndarray:
     return model.centroids
 
 
-def superkmeans(X: Any, k: int, seed: int, device: str, **options: Any) -> np.ndarray:
+def superkmeans(
+    X: Any, k: int, seed: int, device: str, labels: bool = False, **options: Any
+) -> np.ndarray:
     from superkmeans import SuperKMeans
 
-    return SuperKMeans(k, X.shape[1], seed=seed, **options).train(X)
+    model = SuperKMeans(k, X.shape[1], seed=seed, **options)
+    centers = model.train(X)
+    if labels:
+        model.assign_training_points(X, centers)
+    return centers
 
 
 def fastkmeans(X: Any, k: int, seed: int, device: str) -> np.ndarray:
@@ -81,6 +87,7 @@ CONTENDERS = {
     },
     "faiss": Contender(faiss, "faiss", ANY),
     "superkmeans": Contender(superkmeans, "superkmeans"),
+    "superkmeans-labels": Contender(partial(superkmeans, labels=True), "superkmeans"),
     "superkmeans-flat": Contender(_flat, "superkmeans"),
     "fastkmeans": Contender(fastkmeans, "fastkmeans", ("cpu", "cuda")),
     "scikit-learn": Contender(scikit_learn, "sklearn", ANY),
