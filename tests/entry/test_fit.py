@@ -163,10 +163,15 @@ def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monk
     assert began[0] < 0.4
 
 
-def test_a_distant_deadline_changes_nothing(now):
+@pytest.mark.parametrize("multiple", [0.5, 1.05, 1.3, 100])
+def test_a_deadline_changes_nothing_or_is_named_as_the_reason(now, multiple):
     data = randn(20_000, 16)
-    free, bound = (torchkmu.fit(data, 64, max_time=time, seed=0) for time in (None, 100))
-    assert torch.equal(free.centers, bound.centers)
+    free = torchkmu.fit(data, 64, effort="fast", seed=0)
+    deadline, now[0] = multiple * now[0], 0.0
+    bound = torchkmu.fit(data, 64, effort="fast", max_time=deadline, seed=0)
+    unchanged = torch.equal(free.centers, bound.centers)
+    assert unchanged == (bound.stop_reason != "max_time")
+    assert unchanged or multiple < 1.3
 
 
 class Terminal(io.StringIO):

@@ -35,7 +35,7 @@ ALWAYS_SEARCHED, FEW_COLUMNS = 1 << 16, 32
 # Before a deadline, a sample is cut so that there is time for this many passes over it. It is
 # worth fitting only with this many times the rows of the last.
 FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
-# A fit of a smaller sample gets at most this share of the time that is left: more rows gain more.
+# If time is short, a fit of a smaller sample gets this share of what is left: more rows gain more.
 WARM_SHARE = 0.12
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
@@ -80,14 +80,15 @@ class Solver:
     def solve(self, centers: Tensor | None) -> Solution:
         rows, *larger = self._samples(warm=self.settings.warm and centers is None)
         hurried = False
-        for following in larger:
-            centers = self._warm_up(self._run(rows), centers)
+        for i, following in enumerate(larger):
+            centers, cut_short = self._warm_up(self._run(rows), centers, larger[i:])
             share = self.clock.left / (FEWEST_PASSES * step_work(following, self.k))
             if share * following.total < LEAST_GROWTH * rows.total:
                 labeling = finish(self._run(self.rows, reused=False), centers, self.center_dtype)
                 return Solution(labeling, labeling.sse, ["max_time"] * self.rows.problems)
             rows = sample(following, share * following.total, self.chance)
-            if hurried := rows is not following:
+            hurried |= cut_short or rows is not following
+            if rows is not following:
                 break
 
         run = self._run(rows)
@@ -124,13 +125,16 @@ class Solver:
         finder = Finder(rows, self.k, narrow=self.settings.narrow, reused=reused)
         return Run(rows, self.k, self.settings, finder, self.chance, budget, rows.d**CAUTION_POWER)
 
-    def _warm_up(self, run: Run, centers: Tensor | None) -> Tensor:
+    def _warm_up(self, run: Run, centers: Tensor | None, larger: list[Rows]) -> tuple[Tensor, bool]:
+        """The centers, and whether work was given up to leave time for the `larger` samples."""
+        later = sum(budget_work(rows, self.k, self.settings) for rows in larger)
         passes = min(max(run.settings.passes, MIN_WARM_PASSES), MAX_WARM_PASSES)
         run.settings = replace(run.settings, passes=passes, allowance=0.0, polish=0.0)
-        run.budget.work = budget_work(run.rows, self.k, run.settings)
+        run.budget.work = planned = budget_work(run.rows, self.k, run.settings)
         first = [start(run, centers)]
-        run.budget.work = min(run.budget.work, run.budget.done + WARM_SHARE * self.clock.left)
-        return search(first.pop(), run, lambda *_: False)[0].centers
+        affordable = max(WARM_SHARE * self.clock.left, self.clock.left - later)
+        run.budget.work = min(planned, run.budget.done + affordable)
+        return search(first.pop(), run, lambda *_: False)[0].centers, run.budget.work < planned
 
     def _search(
         self, run: Run, centers: Tensor | None
