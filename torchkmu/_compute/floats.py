@@ -25,10 +25,13 @@ class Floats(Tiled):
         right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)
         if scale is not None:
             right *= scale[..., None]
-        for part, x in self.rows.tiles(index, centers.shape[1]):
+        k, d = centers.shape[1:]
+        for span, x in self.rows.tiles(index, min(k, 2 * d)):  # short rows, for many tiles at once
             norms = square_norm(x := self._centered(x))[..., None]
             left = torch.cat([x, norms, torch.ones_like(norms)], 2)
-            yield part, self.product(left, right).to(self.rows.dtype)
+            for part in self.rows.parts(index[:, span], max(k, d)):
+                place = slice(span.start + part.start, span.start + part.stop)
+                yield place, self.product(left[:, part], right).to(self.rows.dtype)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         return left @ right.mT
