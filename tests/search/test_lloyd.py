@@ -47,6 +47,16 @@ def test_hartigans_rule_makes_the_move_that_lloyd_misses():
         assert partition.sse()[0] == pytest.approx(sse)
 
 
+def test_rows_do_not_rush_to_an_empty_cluster_amid_them():
+    """The origin is 1.6 times as far from a row as its true center is, in squared distance."""
+    centers = 0.6**0.5 * randn(20, 1000, seed=1)
+    X = centers.repeat(10, 1) + randn(200, 1000)
+    run = run_on(rows_of(X), 21, Settings(hartigan=True))
+    partition = start(run, torch.cat([centers, torch.zeros(1, 1000)]))
+    settle(partition, run, 1)
+    assert partition.clusters.count.tolist() == [10] * 20 + [0]
+
+
 @pytest.mark.parametrize("addition", [{"lazy": True}, {"momentum": 0.8}])
 def test_shortcuts_end_as_low_as_plain_steps(addition):
     rows, ends = rows_of(randn(20_000, 4)), []

@@ -17,7 +17,11 @@ SHARE = 0.9
 
 
 def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
-    """m / (m + w) for each cluster, with the usual w of its problem, and m. (B * k,) each."""
+    """m / (m + w) for each cluster, with the usual w of its problem, and m. (B * k,) each.
+
+    An empty cluster gets no discount. Its center can lie amid thousands of rows, which would all
+    join at once, though it can follow only one.
+    """
     rows = clusters.rows
     usual: Tensor | int = 1
     mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
@@ -25,7 +29,8 @@ def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
         count = clusters.count.view_as(mass).sum(1, keepdim=True)
         usual = mass.sum(1, keepdim=True) / count.to(mass)
     mass = mass.clamp(min=usual)
-    return (mass / (mass + usual)).flatten(), mass.flatten()
+    scale = (mass / (mass + usual)).flatten()
+    return scale.masked_fill_(clusters.count == 0, 1), mass.flatten()
 
 
 def decide(
