@@ -62,7 +62,11 @@ def work(rank: int, store: str, args: argparse.Namespace) -> None:
         dist.barrier()
         if setup == TOGETHER:
             runs[setup].append(traffic.fit(shard, workload.k, seed=seed, group=group))
-        elif setup == SIDE_BY_SIDE or rank == 0:
+        elif setup == SIDE_BY_SIDE:
+            run = traffic.fit(X, workload.k, seed=seed)
+            dist.all_reduce(slower := torch.tensor(run.seconds), dist.ReduceOp.MAX)
+            runs[setup].append(run._replace(seconds=float(slower)))
+        elif rank == 0:
             runs[setup].append(traffic.fit(X, workload.k, seed=seed))
     dist.barrier()
     dist.destroy_process_group()
