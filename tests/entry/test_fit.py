@@ -41,10 +41,13 @@ def test_a_fit_large_enough_for_every_shortcut_is_sound_and_as_good_as_the_plain
         assert result.sse < bound * fit(effort=effort).sse
 
 
-def test_rows_about_equally_far_from_all_centers_end_lower_than_by_lloyd(device):
-    noise = randn(8192, 384)
-    lloyd = KMeans(256, random_state=0).fit(noise.numpy()).inertia_
-    assert torchkmu.fit(noise.to(device), 256, seed=0).sse < 0.99 * lloyd
+@pytest.mark.parametrize(
+    ("n", "d", "k", "bound"), [(8192, 384, 256, 0.99), (1024, 16, 512, 0.87)], ids=["many", "two"]
+)
+def test_rows_about_equally_far_from_all_centers_end_lower_than_by_lloyd(device, n, d, k, bound):
+    noise = randn(n, d)
+    lloyd = KMeans(k, random_state=0).fit(noise.numpy()).inertia_
+    assert torchkmu.fit(noise.to(device), k, seed=0).sse < bound * lloyd
 
 
 def test_results_are_where_the_input_is(device):

@@ -17,7 +17,8 @@ from torchkmu._search.settings import Settings
 CAUTION_POWER, MIN_CAUTION = -0.2, 0.02
 
 # Where all centers are about equally far from a row, rows can rush from one small cluster to the
-# next and never settle. A step that moves over this share of the rows halves the run's vigor.
+# next and never settle. A step that moves over this share of the rows halves the run's vigor. Rows
+# that are alone in their clusters cannot move, and do not count.
 STAMPEDE = 0.6
 
 # A GPU searches all rows where a CPU would choose. It is charged for about as many as a CPU pays
@@ -48,7 +49,8 @@ class Run:
     def note_step(self, searched: int, moved: int, listed: bool) -> None:
         """Charge for a step, and suit the next one to how many rows moved."""
         self.charge(searched, 2 * moved, listed)
-        if moved > STAMPEDE * self.rows.problems * self.rows.total:
+        alone = self.k * min(2 * self.k / self.rows.total, 1)  # a rough guess, which needs no read
+        if moved > STAMPEDE * self.rows.problems * (self.rows.total - alone):
             self.vigor /= 2
         if searched:
             change = min(max(moved / searched / self.settings.hit_rate, 0.5), 2) ** 0.5
