@@ -23,7 +23,7 @@ WITHOUT = {
     "a growing sample": {"warm": False},
     "lazy steps": {"lazy": False},
     "shortlists": {"shortlists": False},
-    "int8": {"narrow": False},
+    "int8 and bags": {"narrow": False},
 }
 
 
