@@ -5,6 +5,7 @@ by joining it, and takes away w d m / (m - w) by leaving it. Lloyd's rule compar
 misses moves that pay, most of all where clusters are small and columns many.
 """
 
+import torch
 from torch import Tensor
 
 from torchkmu._compute.nearest import Nearest
@@ -23,11 +24,12 @@ def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
     join at once, though it can follow only one.
     """
     rows = clusters.rows
-    usual: Tensor | int = 1
     mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
-    if rows.weighted:
-        count = clusters.count.view_as(mass).sum(1, keepdim=True)
-        usual = mass.sum(1, keepdim=True) / count.to(mass)
+    if not rows.weighted:  # a vast mass stands in for none, which saves two launches
+        mass = torch.threshold(mass, 0, 2.0**60).flatten()
+        return mass / (mass + 1), mass
+    count = clusters.count.view_as(mass).sum(1, keepdim=True)
+    usual = mass.sum(1, keepdim=True) / count.to(mass)
     mass = mass.clamp(min=usual)
     scale = (mass / (mass + usual)).flatten()
     return scale.masked_fill_(clusters.count == 0, 1), mass.flatten()
