@@ -166,6 +166,12 @@ def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monk
     assert began[0] < 0.4
 
 
+def test_a_distant_deadline_changes_nothing(now):
+    data = randn(20_000, 16)
+    free, bound = (torchkmu.fit(data, 64, max_time=time, seed=0) for time in (None, 100))
+    assert torch.equal(free.centers, bound.centers)
+
+
 @pytest.mark.parametrize("multiple", [0.5, 1.05, 1.3, 100])
 def test_a_deadline_changes_nothing_or_is_named_as_the_reason(now, multiple):
     data = randn(20_000, 16)
