@@ -13,8 +13,7 @@ import torchkmu
 from tests import oracle
 from tests.oracle import EFFORTS, check, randn
 from torchkmu._entry import watch
-from torchkmu._search import budget, settings
-from torchkmu._search.solve import Solver
+from torchkmu._search import budget, settings, solve
 
 X = randn(3000, 4)
 
@@ -162,10 +161,35 @@ def test_a_fit_ends_near_its_deadline(now):
 
 
 def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monkeypatch):
-    began, search = [], Solver._search
-    monkeypatch.setattr(Solver, "_search", lambda *args: began.append(now[0]) or search(*args))
+    began, resume = [], solve.resume
+    monkeypatch.setattr(solve, "resume", lambda *args: began.append(now[0]) or resume(*args))
     torchkmu.fit(randn(60_000, 16), 128, max_time=1, seed=0)
-    assert began[0] < 0.4
+    assert began[-1] < 0.4
+
+
+def hurried(now, deadline, effort="balanced", n=12_000):
+    """Under the clock `now`, which stands still for the final labels."""
+    now[0], data = 0.0, randn(n, 24) @ randn(24, 256)
+    check(result := torchkmu.fit(data, 512, effort=effort, max_time=deadline, seed=0), data)
+    assert result.stop_reason == "max_time"
+    return result
+
+
+@pytest.mark.parametrize("effort", ["balanced", "best"])
+def test_a_short_time_is_spent_as_a_lesser_effort_would(now, monkeypatch, effort):
+    hasty = hurried(now, 1, effort)
+    monkeypatch.setattr(settings, "HASTE", {})
+    assert hasty.sse < 0.997 * hurried(now, 1, effort).sse
+
+
+def test_too_little_time_for_a_round_goes_to_steps(now):
+    least, short = hurried(now, 0), hurried(now, 0.75)
+    assert short.history == ()
+    assert short.sse < 0.98 * least.sse
+
+
+def test_with_no_time_for_more_rows_the_first_sample_gets_the_last_search(now):
+    assert hurried(now, 1.3, n=30_000).history
 
 
 def test_a_distant_deadline_changes_nothing(now):

@@ -49,13 +49,17 @@ def step_work(rows: Rows, k: int, count: float | None = None, summed: float = 0)
     return STEP_WORK + upkeep + summed * SUM_WORK * (rows.d + 3) + search_work(rows, k, count)
 
 
+def pass_work(rows: Rows, k: int) -> float:
+    """The work that one of an effort's passes stands for."""
+    handling = STEP_WORK + SEARCHED_WORK * rows.problems * rows.total
+    return max(search_work(rows, k), STEPS_PER_PASS * handling)
+
+
 def budget_work(rows: Rows, k: int, settings: Settings) -> float:
     """The work that an effort allows."""
-    handling = STEP_WORK + SEARCHED_WORK * rows.problems * rows.total
-    each = max(search_work(rows, k), STEPS_PER_PASS * handling)
     allowance = settings.allowance * min(k, ALLOWED_CENTERS) * rows.problems**0.5
     passes = min(settings.passes, settings.passes_per_row * rows.total / k)
-    return passes * each + allowance + SPARE_WORK
+    return passes * pass_work(rows, k) + allowance + SPARE_WORK
 
 
 class Clock:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchkmu._search.budget import step_work
 from torchkmu._search.run import Run
 
 # A success is followed by this many times the jumps, and a failure by half.
@@ -34,10 +35,16 @@ class Pace:
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         self.counts = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int).clip(1, most)
 
+    def has_time(self) -> bool:
+        """Making the jumps costs about a full step. Less time is better spent on cheap steps."""
+        return self.run.budget.clock.left > step_work(self.run.rows, self.run.k)
+
     def stop_reason(self) -> str:
         """What has run out, if anything has."""
         reason = self.run.budget.stop_reason(self.run.settings.polish)
-        return "" if reason == "effort" and self.leaping else reason
+        if reason == "effort" and not self.leaping:
+            return reason
+        return "max_time" if reason == "max_time" or not self.has_time() else ""
 
     def _most(self, share_done: float) -> int:
         settings = self.run.settings

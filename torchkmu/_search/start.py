@@ -30,6 +30,16 @@ def start(run: Run, centers: Tensor | None) -> Partition:
     return best
 
 
+def resume(run: Run, centers: Tensor) -> Partition:
+    """From the fit of a smaller sample.
+
+    A center that gets no rows is the first to jump. Seeding it anew would cost a second pass.
+    """
+    run.finder.calibrate(centers)
+    run.budget.clock.forget_pace()
+    return _assign(run, centers)
+
+
 def _seed(run: Run) -> Tensor:
     size = max(SEEDING_ROWS_PER_CENTER * run.k, SEEDING_ROWS)
     if run.settings.warm and run.rows.total >= 2 * size:
@@ -39,9 +49,7 @@ def _seed(run: Run) -> Tensor:
 
 
 def _settled(run: Run, centers: Tensor) -> Partition:
-    run.finder.calibrate(centers)
-    run.budget.clock.forget_pace()
-    partition = _assign(run, centers)
+    partition = resume(run, centers)
     vacant = (partition.clusters.count == 0).view(run.rows.problems, -1).cpu().numpy()
     if vacant.any():
         partition = _assign(run, revive(run, centers, vacant, partition.near.labels))

@@ -1,0 +1,25 @@
+import torch
+
+from tests.oracle import randn, rows_of
+from tests.search.runs import run_on
+from torchkmu._search.loop import search
+from torchkmu._search.settings import Settings
+from torchkmu._search.start import resume, start
+
+X = randn(2000, 4)
+WITH_A_STRAY = torch.cat([X[:9], torch.full((1, 4), 50.0)])
+
+
+def test_a_given_center_with_no_rows_is_seeded_anew():
+    partition = start(run_on(rows_of(X), 10, Settings(first_steps=0)), WITH_A_STRAY)
+    assert partition.clusters.count.min() > 0
+
+
+def test_one_from_a_smaller_sample_costs_no_second_pass_and_jumps_first():
+    usual, run = (run_on(rows_of(X), 10, Settings()) for _ in range(2))
+    resume(usual, X[:10])
+    partition, sources = resume(run, WITH_A_STRAY), []
+    assert run.budget.done == usual.budget.done
+    best, _ = search(partition, run, lambda trial, *_: sources.extend(trial.jumps.sources) or True)
+    assert sources == [9]
+    assert best.clusters.count.min() > 0

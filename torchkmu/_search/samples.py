@@ -1,0 +1,39 @@
+"""Which rows to fit in turn: samples that grow, as far as effort, memory and time allow."""
+
+import math
+
+from torchkmu._compute.draw import Chance, sample
+from torchkmu._compute.rows import Rows
+from torchkmu._search.budget import Clock, step_work
+from torchkmu._search.settings import Settings
+
+# Each sample has this many times the rows of the one before. The first has at least this many rows
+# for each center, and this many in all.
+GROWTH, FIRST_ROWS_PER_CENTER, FEWEST_ROWS = 4, 12, 4096
+# However few the centers, a search may look at this many rows. With up to this many columns, where
+# jumps gain more than further rows do, it looks at half as many for each center.
+ALWAYS_SEARCHED, FEW_COLUMNS = 1 << 16, 32
+# Before a deadline, a sample is cut so that there is time for this many passes over it. It is
+# worth fitting only with this many times the rows of the last.
+FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
+
+
+def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Chance) -> Rows:
+    """The rows of the last search. Memory has the `capacity` for so many of a problem."""
+    wanted = settings.rows_per_center * k / (2 if rows.d <= FEW_COLUMNS else 1)
+    wanted = max(wanted, ALWAYS_SEARCHED)
+    return sample(rows, min(capacity, wanted if rows.total > 2 * wanted else math.inf), chance)
+
+
+def leading_up_to(rows: Rows, k: int, chance: Chance) -> list[Rows]:
+    """Each is a sample of the next, and the last is `rows`."""
+    samples = [rows]
+    while samples[0].total >= GROWTH * max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS):
+        samples.insert(0, sample(samples[0], samples[0].total / GROWTH, chance))
+    return samples
+
+
+def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:
+    """How many `wanted` rows there is time for. Zero if they add too little to those `fitted`."""
+    size = wanted.total * clock.left / (FEWEST_PASSES * step_work(wanted, k))
+    return size if size >= LEAST_GROWTH * fitted.total else 0
