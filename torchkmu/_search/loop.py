@@ -40,7 +40,7 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
     if settings.retries is None or run.k == 1:
         return best, ["converged"] * len(sse)
     pace, rounding = Pace(run), ROUNDING * torch.finfo(run.rows.dtype).eps
-    stop = "" if pace.has_time() else "max_time"
+    stop = pace.deadline_reason()
 
     while (active := (pace.failures <= settings.retries) & (sse > 0)).any() and not stop:
         jumps = choose(best, run, pace.counts * active, pace.misses)

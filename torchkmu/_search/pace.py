@@ -35,16 +35,20 @@ class Pace:
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         self.counts = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int).clip(1, most)
 
-    def has_time(self) -> bool:
-        """Making the jumps costs about a full step. Less time is better spent on cheap steps."""
-        return self.run.budget.clock.left > step_work(self.run.rows, self.run.k)
+    def deadline_reason(self) -> str:
+        """The reason to stop if no time is left for a round.
+
+        Making the jumps costs about a full step. Less time is better spent on cheap steps.
+        """
+        has_time = self.run.budget.clock.left > step_work(self.run.rows, self.run.k)
+        return "" if has_time else "max_time"
 
     def stop_reason(self) -> str:
         """What has run out, if anything has."""
         reason = self.run.budget.stop_reason(self.run.settings.polish)
-        if reason == "effort" and not self.leaping:
-            return reason
-        return "max_time" if reason == "max_time" or not self.has_time() else ""
+        if reason == "effort" and self.leaping:
+            reason = ""
+        return reason or self.deadline_reason()
 
     def _most(self, share_done: float) -> int:
         settings = self.run.settings
