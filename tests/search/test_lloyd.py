@@ -7,7 +7,7 @@ from sklearn.cluster import KMeans
 import torchkmu
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on, start
-from torchkmu._compute import listed
+from torchkmu._compute import listed, shortlists
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
 from torchkmu._search.lloyd import settle
@@ -91,6 +91,17 @@ def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
     assert (near.labels == true.labels).float().mean() > 0.995
     assert torch.allclose(near.second, true.second, rtol=1e-3)
     assert torch.allclose(lists.nearest(index[:1], moved, scale).first, true.first[:1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("least", [1, 1000, 10_000])
+def test_shortlists_are_all_renewed_in_their_period_however_many_go_at_once(least, monkeypatch):
+    monkeypatch.setattr(shortlists, "MIN_RENEWED", least)
+    finder = run_on(rows_of(randn(3000, 3)), 300, Settings()).finder
+    lists, _ = Shortlists.of(finder, randn(300, 3, seed=1), 6)
+    index, elsewhere = finder.rows.index, randn(300, 3, seed=2)
+    true = finder.nearest(index, elsewhere).labels
+    right = [(lists.nearest(index, elsewhere).labels == true).float().mean() for _ in range(6)]
+    assert right[4] < 0.9 and right[5] > 0.999
 
 
 def test_shortlists_take_in_a_center_that_has_jumped():

@@ -20,6 +20,9 @@ LISTED_COST, LISTED_COLUMNS = 17, 320
 # Lists are kept if a search of them costs at most this share of a full one, and if a full search of
 # all rows takes this many multiplications.
 MAX_COST, MIN_WORK = 0.6, 1e9
+# Preparing the centers for a full search costs as much as searching some hundreds of rows. So
+# renewals are put off until this many rows are due, or all that are searched.
+MIN_RENEWED = 4096
 # Reading rows where they lie costs a little for every row of the data, so a sample is read that way
 # only if it has one in this many.
 MAX_SPARSITY = 8
@@ -31,8 +34,8 @@ class Shortlists:
 
     Attributes:
         table: (n, LENGTH) int32. Each row's centers, the nearest first.
-        renewal: At each search, one row in this many gets a full search and a new list.
-        turn: Whose lists are next to be renewed.
+        renewal: About once in this many searches, a row gets a full one and a new list.
+        turn: How many searches there have been.
         bags: A quicker way to the rows, if there is one.
     """
 
@@ -69,8 +72,12 @@ class Shortlists:
         if not _can_stand_in(self.finder):  # it has had to step up
             return self.finder.nearest(index, centers, scale)
         self.turn += 1
+        stride = min(max(len(index) // MIN_RENEWED, 1), self.renewal)
+        renewals, waited = divmod(self.turn, self.renewal // stride)
+        if waited:
+            return self._search(index, centers, scale)
         due = torch.zeros_like(index, dtype=torch.bool)
-        due[self.turn % self.renewal :: self.renewal] = True
+        due[renewals % stride :: stride] = True
         near = Nearest.empty(index, self.finder.rows.dtype)
         for mask, search in ((due, self._renew), (~due, self._search)):
             places = mask.nonzero()[:, 0]
