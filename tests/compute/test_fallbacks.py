@@ -56,6 +56,27 @@ def test_with_an_int8_operator_that_is_wrong(monkeypatch):
     assert "Int8" not in names()
 
 
+def test_without_the_linear_operator(monkeypatch, usual_sse):
+    monkeypatch.setattr(torch.ops.mkldnn, "_linear_pointwise", missing, raising=False)
+    assert ("OneDnn" in names()) == onednn.is_on()
+    assert_fits_as_usual(usual_sse)
+
+
+@pytest.mark.skipif(not onednn.is_on(), reason="needs oneDNN")
+def test_the_linear_operator_is_avoided_where_a_setting_could_round_it(monkeypatch):
+    calls, linear = [], onednn._linear
+    monkeypatch.setattr(onednn, "_linear", lambda *args: calls.append(1) or linear(*args))
+    usual, before = onednn.float_product(X, X[:K]), torch.get_float32_matmul_precision()
+    assert calls
+    calls.clear()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        assert torch.allclose(onednn.float_product(X, X[:K]), usual, atol=1e-4)
+    finally:
+        torch.set_float32_matmul_precision(before)
+    assert not calls
+
+
 def test_without_the_convolution(monkeypatch, usual_sse):
     monkeypatch.setattr(torch, "mkldnn_convolution", missing)
     assert "OneDnn" not in names()

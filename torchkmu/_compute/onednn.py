@@ -22,21 +22,30 @@ def is_on() -> bool:
 
 
 def float_product(x: Tensor, c: Tensor) -> Tensor:
-    """`x @ c.T` in float32, as a 1 x 1 convolution.
-
-    It beats `torch.mm` on processors that MKL neglects, and `set_float32_matmul_precision`, which
-    makes `torch.mm` round to bfloat16, does not reach it.
-    """
-    image = _padded(x).view(1, -1, 1, x.shape[1]).permute(0, 3, 1, 2)
-    filters = c.view(-1, 1, 1, x.shape[1]).permute(0, 3, 1, 2)
-    out = torch.mkldnn_convolution(image, filters, None, (0, 0), (1, 1), (1, 1), 1)
-    return out.permute(0, 2, 3, 1)[0, : len(x), 0]
+    """`x @ c.T` in float32. It beats `torch.mm` on processors that MKL neglects."""
+    linear = _is_precise("matmul") and _float_product_works(_linear)
+    return (_linear if linear else _convolution)(_padded(x), c)[: len(x)]
 
 
 def has_float_product() -> bool:
-    conv = getattr(torch.backends.mkldnn, "conv", None)
-    full_precision = getattr(conv, "fp32_precision", "none") in ("none", "ieee")
-    return is_on() and full_precision and _float_product_works()
+    return is_on() and _is_precise("conv") and _float_product_works(_convolution)
+
+
+def _linear(x: Tensor, c: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(x, c, None, "none", [], "")
+
+
+def _convolution(x: Tensor, c: Tensor) -> Tensor:
+    """A call costs more, but `set_float32_matmul_precision` does not make it round to bfloat16."""
+    image = x.view(1, -1, 1, x.shape[1]).permute(0, 3, 1, 2)
+    filters = c.view(-1, 1, 1, x.shape[1]).permute(0, 3, 1, 2)
+    out = torch.mkldnn_convolution(image, filters, None, (0, 0), (1, 1), (1, 1), 1)
+    return out.permute(0, 2, 3, 1)[0, :, 0]
+
+
+def _is_precise(operator: str) -> bool:
+    setting = getattr(torch.backends.mkldnn, operator, None)
+    return getattr(setting, "fp32_precision", "none") in ("none", "ieee")
 
 
 def int8_multiplier(c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
@@ -68,9 +77,9 @@ def int8_levels() -> int:
 
 
 @cache
-def _float_product_works() -> bool:
+def _float_product_works(product: Callable[[Tensor, Tensor], Tensor]) -> bool:
     x = torch.full((64, 64), 1 + 2**-10, dtype=torch.float32, device="cpu")
-    return _gives(64 * (1 + 2**-10), lambda: float_product(x, torch.ones_like(x)))
+    return _gives(64 * (1 + 2**-10), lambda: product(x, torch.ones_like(x)))
 
 
 def _gives(answer: float, product: Callable[..., Tensor]) -> bool:
