@@ -16,7 +16,6 @@ def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:
     the SSE or the number of such centers.
     """
     rows, least = run.rows, np.full((2, run.rows.problems), np.inf)
-    run.finder.calibrate(centers)
     while True:
         centers = rows.team.agree(centers.to(dtype).to(rows.dtype))
         labeling = label(run.finder, centers)

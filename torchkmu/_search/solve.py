@@ -80,6 +80,7 @@ class Solver:
             stop_reasons = ["max_time"] * rows.problems
         if rows is not self.rows:
             run = self._run(self.rows, reused=False)
+            run.finder.calibrate(centers)
             centers = centers if "callback" in stop_reasons else self._sweep(run, centers)
         labeling = finish(run, centers, self.center_dtype)
         if rows is not self.rows or self.settings.retries is None:
@@ -152,7 +153,6 @@ class Solver:
 
     def _sweep(self, run: Run, centers: Tensor) -> Tensor:
         """A single center gets its one step, to the mean, whatever the effort."""
-        run.finder.calibrate(centers)
         work = step_work(run.rows, self.k)
         for _ in range(1 if self.k == 1 else int(run.settings.passes / PASSES_PER_SWEEP)):
             if self.clock.left > work:

@@ -37,7 +37,10 @@ def resume(run: Run, centers: Tensor) -> Partition:
     """
     run.finder.calibrate(centers)
     run.budget.clock.forget_pace()
-    return _assign(run, centers)
+    partition = _assign(run, centers)
+    # The sums are about the given centers, so their spread is the SSE of those.
+    run.calibrated_at = partition.clusters.spread.view(run.rows.problems, -1).sum(1).cpu().numpy()
+    return partition
 
 
 def _seed(run: Run) -> Tensor:
