@@ -26,7 +26,7 @@ def usual_sse():
 
 @pytest.fixture(autouse=True)
 def _fresh_probes():
-    probes = (onednn.int8_levels, onednn._float_product_works)
+    probes = (onednn._int8_works, onednn._float_works)
     for probe in probes:
         probe.cache_clear()
     yield
@@ -50,8 +50,27 @@ def test_without_the_int8_operator(monkeypatch, usual_sse):
     assert_fits_as_usual(usual_sse)
 
 
+def test_without_the_int8_convolution(monkeypatch, usual_sse):
+    usual = names()
+    onednn._int8_works.cache_clear()
+    monkeypatch.setattr(torch.ops.onednn, "qconv_prepack", missing, raising=False)
+    assert names() == usual
+    assert_fits_as_usual(usual_sse)
+
+
+@pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
+@pytest.mark.parametrize(("m", "k", "d"), [(1, 1, 48), (130, 33, 49), (2048, 1000, 387)])
+def test_the_int8_product_is_that_of_the_integers(m, k, d):
+    levels, generator = onednn.int8_levels(), torch.Generator().manual_seed(0)
+    x = torch.randint(-127, 128, (m, d), generator=generator)
+    c = torch.randint(-levels, levels + 1, (k, d), generator=generator)
+    factors = 2.0 ** (torch.arange(k) % 5 - 2)
+    found = onednn.int8_multiplier(c.to(torch.int8), factors)((x + onednn.ZERO).to(torch.uint8))
+    assert torch.equal(found, x @ c.T * factors)
+
+
 def test_with_an_int8_operator_that_is_wrong(monkeypatch):
-    wrong = lambda x, *rest: torch.zeros(len(x), 64)  # noqa: E731
+    wrong = lambda x, *rest: torch.zeros(len(x), len(x))  # noqa: E731
     monkeypatch.setattr(torch.ops.onednn, "qlinear_pointwise", wrong, raising=False)
     assert "Int8" not in names()
 
@@ -64,8 +83,8 @@ def test_without_the_linear_operator(monkeypatch, usual_sse):
 
 @pytest.mark.skipif(not onednn.is_on(), reason="needs oneDNN")
 def test_the_linear_operator_is_avoided_where_a_setting_could_round_it(monkeypatch):
-    calls, linear = [], onednn._linear
-    monkeypatch.setattr(onednn, "_linear", lambda *args: calls.append(1) or linear(*args))
+    calls, linear = [], onednn._float_linear
+    monkeypatch.setattr(onednn, "_float_linear", lambda *args: calls.append(1) or linear(*args))
     usual, before = onednn.float_product(X, X[:K]), torch.get_float32_matmul_precision()
     assert calls
     calls.clear()

@@ -1,6 +1,7 @@
 """CPU products by way of oneDNN, through operators that torch does not promise to keep.
 
-Each is tried once on values with a known answer, and is not used if that goes wrong.
+Each product comes as a linear layer and as a 1 x 1 convolution. An operator is tried once on values
+with a known answer, and is not used if that goes wrong.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,10 @@ ROWS, LEADING_BITS = 128, 3
 # The processor multiplies unsigned bytes by signed ones. Given two signed sides, oneDNN corrects
 # for that at each call and on one thread, so rows are kept unsigned, with this for zero.
 ZERO = 128
+# The largest signed byte that is multiplied rightly. Without VNNI, sums of pairs saturate.
+VNNI_LEVELS, OLDER_LEVELS = 127, 63
+
+Multiplier = Callable[[Tensor], Tensor]
 
 
 def is_on() -> bool:
@@ -22,25 +27,86 @@ def is_on() -> bool:
 
 
 def float_product(x: Tensor, c: Tensor) -> Tensor:
-    """`x @ c.T` in float32. It beats `torch.mm` on processors that MKL neglects."""
-    linear = _is_precise("matmul") and _float_product_works(_linear)
-    return (_linear if linear else _convolution)(_padded(x), c)[: len(x)]
+    """`x @ c.T` in float32. It beats `torch.mm` on processors that MKL neglects.
+
+    A call of the convolution costs more, but `set_float32_matmul_precision` does not reach it.
+    """
+    linear = _is_precise("matmul") and _float_works(_float_linear)
+    return (_float_linear if linear else _float_convolution)(_padded(x), c)[: len(x)]
 
 
 def has_float_product() -> bool:
-    return is_on() and _is_precise("conv") and _float_product_works(_convolution)
+    return is_on() and _is_precise("conv") and _float_works(_float_convolution)
 
 
-def _linear(x: Tensor, c: Tensor) -> Tensor:
+def int8_multiplier(c: Tensor, factors: Tensor) -> Multiplier:
+    """The function from uint8 x to `(x - ZERO) @ c.T * factors`. |c| is at most `int8_levels`.
+
+    Without VNNI the convolution is a tenth quicker.
+    """
+    convolve = int8_levels() == OLDER_LEVELS and _int8_works(_int8_convolution, OLDER_LEVELS)
+    multiply = (_int8_convolution if convolve else _int8_linear)(c, factors)
+    return lambda x: multiply(_padded(x))[: len(x)]
+
+
+def has_int8_product() -> bool:
+    return is_on() and int8_levels() > 0
+
+
+def int8_levels() -> int:
+    if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        return 0  # elsewhere the product may be a plain loop, far slower than a float one
+    return next((n for n in (VNNI_LEVELS, OLDER_LEVELS) if _int8_works(_int8_linear, n)), 0)
+
+
+def _float_linear(x: Tensor, c: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise(x, c, None, "none", [], "")
 
 
-def _convolution(x: Tensor, c: Tensor) -> Tensor:
-    """A call costs more, but `set_float32_matmul_precision` does not make it round to bfloat16."""
-    image = x.view(1, -1, 1, x.shape[1]).permute(0, 3, 1, 2)
+def _float_convolution(x: Tensor, c: Tensor) -> Tensor:
     filters = c.view(-1, 1, 1, x.shape[1]).permute(0, 3, 1, 2)
-    out = torch.mkldnn_convolution(image, filters, None, (0, 0), (1, 1), (1, 1), 1)
-    return out.permute(0, 2, 3, 1)[0, :, 0]
+    return _as_rows(
+        torch.mkldnn_convolution(_as_image(x), filters, None, (0, 0), (1, 1), (1, 1), 1)
+    )
+
+
+def _int8_linear(c: Tensor, factors: Tensor) -> Multiplier:
+    packed = torch.ops.onednn.qlinear_prepack(c, [8 * ROWS, c.shape[1]])
+    weights = (packed, *_scaling(c, factors))
+    return lambda x: torch.ops.onednn.qlinear_pointwise(
+        x, 1.0, 0, *weights, 1.0, 0, torch.float32, "none", [], ""
+    )
+
+
+def _int8_convolution(c: Tensor, factors: Tensor) -> Multiplier:
+    geometry, usual = ([1, 1], [0, 0], [1, 1], 1), [1, c.shape[1], 8 * ROWS, 1]
+    packed = torch.ops.onednn.qconv_prepack(c[..., None, None], factors, 1.0, 0, *geometry, usual)
+    weights = (packed, *_scaling(c, factors))
+    return lambda x: _as_rows(
+        torch.ops.onednn.qconv_pointwise(
+            _as_image(x), 1.0, 0, *weights, *geometry, 1.0, 0, torch.float32, "none", [], ""
+        )
+    )
+
+
+def _scaling(c: Tensor, factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The scales and zero points of c, and a bias that takes `ZERO` off the rows."""
+    zeros = factors.new_zeros(len(c), dtype=torch.int64)
+    return factors, zeros, c.sum(1, dtype=torch.int32) * factors * -ZERO
+
+
+def _as_image(x: Tensor) -> Tensor:
+    """One pixel wide, with the columns for channels."""
+    return x.view(1, -1, 1, x.shape[1]).permute(0, 3, 1, 2)
+
+
+def _as_rows(image: Tensor) -> Tensor:
+    return image[0, :, :, 0].T
+
+
+def _padded(x: Tensor) -> Tensor:
+    missing = -len(x) % max(ROWS, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
+    return torch.nn.functional.pad(x, (0, 0, 0, missing)) if missing else x
 
 
 def _is_precise(operator: str) -> bool:
@@ -48,47 +114,21 @@ def _is_precise(operator: str) -> bool:
     return getattr(setting, "fp32_precision", "none") in ("none", "ieee")
 
 
-def int8_multiplier(c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
-    """The function from uint8 x to `(x - ZERO) @ c.T * factors`. |c| is at most `int8_levels`."""
-    packed = torch.ops.onednn.qlinear_prepack(c, [8 * ROWS, c.shape[1]])
-    zeros = factors.new_zeros(len(c), dtype=torch.int64)
-    bias = c.sum(1, dtype=torch.int32) * factors * -ZERO
-    return lambda x: torch.ops.onednn.qlinear_pointwise(
-        _padded(x), 1.0, 0, packed, factors, zeros, bias, 1.0, 0, torch.float32, "none", [], ""
-    )[: len(x)]
-
-
-def has_int8_product() -> bool:
-    return is_on() and int8_levels() > 0
-
-
 @cache
-def int8_levels() -> int:
-    """The largest value in c that is multiplied rightly. Without VNNI, sums of pairs saturate."""
-    if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
-        return 0  # elsewhere the product may be a plain loop, far slower than a float one
-    x = torch.full((64, 64), ZERO + 127, dtype=torch.uint8, device="cpu")
-    ones = torch.ones(64, dtype=torch.float32, device="cpu")
-    for levels in (127, 63):
-        c = torch.full_like(x, -levels, dtype=torch.int8)
-        if _gives(-64 * 127 * levels, lambda c=c: int8_multiplier(c, ones)(x)):
-            return levels
-    return 0
-
-
-@cache
-def _float_product_works(product: Callable[[Tensor, Tensor], Tensor]) -> bool:
-    x = torch.full((64, 64), 1 + 2**-10, dtype=torch.float32, device="cpu")
+def _float_works(product: Callable[[Tensor, Tensor], Tensor]) -> bool:
+    x = torch.full((ROWS, 64), 1 + 2**-10, dtype=torch.float32, device="cpu")
     return _gives(64 * (1 + 2**-10), lambda: product(x, torch.ones_like(x)))
 
 
-def _gives(answer: float, product: Callable[..., Tensor]) -> bool:
+@cache
+def _int8_works(multiplier: Callable[[Tensor, Tensor], Multiplier], levels: int) -> bool:
+    x = torch.full((ROWS, 64), ZERO + 127, dtype=torch.uint8, device="cpu")
+    c, ones = torch.full_like(x, -levels, dtype=torch.int8), x.new_ones(ROWS, dtype=torch.float32)
+    return _gives(-64 * 127 * levels, lambda: multiplier(c, ones)(x))
+
+
+def _gives(answer: float, product: Callable[[], Tensor]) -> bool:
     try:
         return bool((product() == answer).all())
     except (AttributeError, RuntimeError, TypeError):
         return False
-
-
-def _padded(x: Tensor) -> Tensor:
-    missing = -len(x) % max(ROWS, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
-    return torch.nn.functional.pad(x, (0, 0, 0, missing)) if missing else x
