@@ -58,7 +58,7 @@ class Floats(Tiled):
 
     def _keep(self) -> None:
         index = self.rows.span(0, self.rows.n)
-        kept = index.new_empty((*index.shape, self.rows.d + 2), dtype=self.dtype)
+        kept = self.rows.hardware.large_empty((*index.shape, self.rows.d + 2), self.dtype)
         for part, left in self._left(index, 0):
             kept[:, part] = left
         self.kept = kept.flatten(0, 1)

@@ -45,6 +45,12 @@ class Hardware:
         if self.device.type == "cpu":
             np.empty(LARGEST_REUSED_BYTES, np.uint8)
 
+    def large_empty(self, shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+        """NumPy asks Linux for huge pages, which are several times quicker to fill than torch's."""
+        if self.device.type != "cpu":
+            return torch.empty(shape, dtype=dtype, device=self.device)
+        return torch.from_numpy(np.empty(shape, f"i{dtype.itemsize}")).view(dtype)
+
     def free_bytes(self) -> int | None:
         """The most memory that there is to allocate, where the device tells."""
         if self.device.type == "cpu" and hasattr(os, "sysconf"):

@@ -108,7 +108,7 @@ class Narrow(Tiled):
     @cached_property
     def _kept(self) -> Codes:
         index = self.rows.span(0, self.rows.n)
-        values = index.new_empty((*index.shape, self.rows.d), dtype=self.dtype)
+        values = self.rows.hardware.large_empty((*index.shape, self.rows.d), self.dtype)
         kept = Codes(values, *index.new_empty((3, *index.shape), dtype=torch.float32))
         for part, x in self.rows.tiles(index):
             for whole, piece in zip(kept, self.encode(x.sub_(self.rows.origin)), strict=True):
