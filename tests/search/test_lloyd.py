@@ -85,6 +85,8 @@ def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
     X, centers = randn(3000, d, dtype=dtype), randn(300, d, seed=1, dtype=dtype)
     run = run_on(rows_of(X), 300, Settings())
     lists, _ = Shortlists.of(run.finder, centers, 6)
+    for _ in range(6):  # the first lists are rough, and renewed ones are not
+        lists.nearest(run.rows.index, centers)
     moved, scale = centers + 0.004 * randn(300, d, seed=2), 1 - 0.001 * randn(300).abs().to(dtype)
     index = run.rows.index[::2]
     near, true = (finder.nearest(index, moved, scale) for finder in (lists, run.finder))

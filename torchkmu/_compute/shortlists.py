@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkmu._compute import listed
+from torchkmu._compute import keys, listed
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.narrow import Narrow
@@ -60,10 +60,11 @@ class Shortlists:
 
     @staticmethod
     def of(finder: Finder, centers: Tensor, renewal: int) -> tuple["Shortlists", Nearest]:
+        """The centers have far to move yet, so the first lists may be rough."""
         index = finder.rows.index
         table = index.new_empty((len(index), LENGTH), dtype=torch.int32)
         lists = Shortlists(finder, table, renewal)
-        return lists, lists._renew(index, centers, None)
+        return lists, lists._renew(index, centers, None, keys.roughly_least)
 
     def copy(self) -> "Shortlists":
         return replace(self, table=self.table.clone())
@@ -93,13 +94,15 @@ class Shortlists:
             index = index[(self.table.index_select(0, index) != new[index, None]).all(1)]
             self.table[index, -1 - place] = new[index]
 
-    def _renew(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+    def _renew(
+        self, index: Tensor, centers: Tensor, scale: Tensor | None, pick: keys.Pick = keys.least
+    ) -> Nearest:
         backend = self.finder.backends[0]
         assert isinstance(backend, Tiled)
         near = Nearest.empty(index, backend.rows.dtype)
         for part in backend.rows.parts(index, LENGTH):
             scales = None if scale is None else scale[None]
-            found = backend.least(index[None, part], centers[None], scales, LENGTH)
+            found = backend.least(index[None, part], centers[None], scales, LENGTH, pick)
             self._keep(index, part, found[0][0].int(), found[1][0], near)
         return near
 
@@ -137,6 +140,6 @@ def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
     if distances.dtype != torch.float32:
         distances, order = distances.sort(dim=1, stable=True)
         return labels.gather(1, order), distances
-    keys = (distances.view(torch.int32).long() << 32).bitwise_or_(labels)
-    keys.numpy().sort(1)
-    return keys.int(), (keys >> 32).int().view(torch.float32)
+    pairs = (distances.view(torch.int32).long() << 32).bitwise_or_(labels)
+    pairs.numpy().sort(1)
+    return pairs.int(), (pairs >> 32).int().view(torch.float32)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchkmu._compute import keys
 from torchkmu._compute.hardware import BITS
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
@@ -52,7 +53,12 @@ class Tiled(ABC):
         return Nearest(*labels, *distances)
 
     def least(
-        self, index: Tensor, centers: Tensor, scale: Tensor | None, count: int = 2
+        self,
+        index: Tensor,
+        centers: Tensor,
+        scale: Tensor | None,
+        count: int = 2,
+        pick: keys.Pick = keys.least,
     ) -> tuple[Tensor, Tensor]:
         """The labels and distances of the `count` nearest centers, in order. (B, m, count) each."""
 
@@ -60,7 +66,7 @@ class Tiled(ABC):
             scales = None if scale is None else scale[:, block]
             return self.distances(index, centers[:, block], scales)
 
-        return self._least(index, centers.shape[1], tiles, count)
+        return self._least(index, centers.shape[1], tiles, count, pick)
 
     def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
         """The `count` centers that can be nearest to each row."""
@@ -78,33 +84,30 @@ class Tiled(ABC):
         return 2 * min(k, MAX_COLUMNS) * torch.finfo(self.rows.dtype).eps
 
     def _least(
-        self, index: Tensor, k: int, tiles: Callable[[slice], Tiles], count: int
+        self,
+        index: Tensor,
+        k: int,
+        tiles: Callable[[slice], Tiles],
+        count: int,
+        pick: keys.Pick = keys.least,
     ) -> tuple[Tensor, Tensor]:
         """The columns and values of each row's least entries. `tiles` takes a block of columns."""
         first, *rest = (slice(at, min(at + MAX_COLUMNS, k)) for at in range(0, k, MAX_COLUMNS))
-        labels, values = self._reduce(index, first, tiles(first), count)
+        labels, values = self._reduce(index, first, tiles(first), count, pick)
         for block in rest:
-            more, larger = self._reduce(index, block, tiles(block), count)
+            more, larger = self._reduce(index, block, tiles(block), count, pick)
             values, order = torch.cat([values, larger], 2).topk(count, largest=False)
             labels = torch.cat([labels, more], 2).gather(2, order)
         return labels, values
 
     def _reduce(
-        self, index: Tensor, block: slice, tiles: Tiles, count: int
+        self, index: Tensor, block: slice, tiles: Tiles, count: int, pick: keys.Pick
     ) -> tuple[Tensor, Tensor]:
-        """Floats that are not negative order like their bits. With the center's number in the low
-        bits, `amin` finds distance and label at once, many times sooner than `min` or `topk`."""
-        (integer, infinity), k = BITS[self.rows.dtype], block.stop - block.start
-        low = (1 << (k - 1).bit_length()) - 1
-        numbers = torch.arange(k, dtype=integer, device=index.device)
+        (integer, _), k = BITS[self.rows.dtype], block.stop - block.start
+        low, numbers = keys.low_bits(k), torch.arange(k, dtype=integer, device=index.device)
         least = index.new_empty((*index.shape, count), dtype=integer)
         for part, tile in tiles:
-            keys = tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers)
-            winners = [keys.amin(2, keepdim=True)]
-            while len(winners) < count:
-                keys.scatter_(2, (winners[-1] & low).long(), infinity)
-                winners.append(keys.amin(2, keepdim=True))
-            least[:, part] = torch.cat(winners, 2)
+            least[:, part] = pick(tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers), count)
         labels = (least & low).long().add_(block.start)
         return labels, least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
 

@@ -1,0 +1,22 @@
+import pytest
+import torch
+
+from torchkmu._compute import keys
+
+
+def table(k, dtype):
+    values = torch.randint(1 << 16, (2, 500, k), generator=torch.Generator().manual_seed(k))
+    return (values * (keys.low_bits(k) + 1) + torch.arange(k)).to(dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+@pytest.mark.parametrize("k", [8, 255, 256, 383, 1024])
+def test_the_least_keys(k, dtype):
+    true = table(k, dtype).sort(2).values[..., :8]
+    assert torch.equal(keys.least(table(k, dtype), 8), true)
+
+    rough = keys.roughly_least(table(k, dtype), 8)
+    assert torch.equal(rough[..., 0], true[..., 0])
+    assert (rough.diff(dim=2) > 0).all()
+    assert torch.equal(table(k, dtype).gather(2, (rough & keys.low_bits(k)).long()), rough)
+    assert (rough[..., None] == true[..., None, :]).any(3).float().mean() > 0.96

@@ -1,0 +1,44 @@
+"""The least entries of each row of a tile, and their columns.
+
+Floats that are not negative order like their bits. With the column's number in the low bits, such a
+key gives distance and label at once to `amin`, which is many times quicker than `min` or `topk`.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.hardware import BITS
+
+# `roughly_least` looks at the least key of each of this many groups of columns.
+GROUPS = 128
+# The key of an infinite distance, for each type of key.
+INFINITY = dict(BITS.values())
+
+# From keys (B, m, k), which it may overwrite, to so many of each row's, in order.
+Pick = Callable[[Tensor, int], Tensor]
+
+
+def low_bits(k: int) -> int:
+    """The mask of the bits that hold the numbers of k columns."""
+    return (1 << (k - 1).bit_length()) - 1
+
+
+def least(keys: Tensor, count: int) -> Tensor:
+    low, winners = low_bits(keys.shape[2]), [keys.amin(2, keepdim=True)]
+    while len(winners) < count:
+        keys.scatter_(2, (winners[-1] & low).long(), INFINITY[keys.dtype])
+        winners.append(keys.amin(2, keepdim=True))
+    return torch.cat(winners, 2)
+
+
+def roughly_least(keys: Tensor, count: int) -> Tensor:
+    """On a CPU, in under half the time. The first is right, but a later one can be passed over."""
+    whole, rest = divmod(keys.shape[2], GROUPS)
+    if whole < 2:
+        return least(keys, count)
+    groups = keys[..., : whole * GROUPS].unflatten(2, (whole, GROUPS)).amin(2)
+    groups[..., :rest].clamp_(max=keys[..., whole * GROUPS :])
+    groups.numpy().sort(2)  # NumPy sorts short rows of integers several times sooner than torch
+    return groups[..., :count]
