@@ -100,10 +100,10 @@ class Narrow(Tiled):
             for part, x in self.rows.tiles(index, width):
                 yield part, self.encode(x.sub_(self.rows.origin))
             return
+        everyone = index.shape == (1, len(self.rows))
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
             which = index[:, part]
-            picked = (t.flatten(0, 1).index_select(0, which.flatten()) for t in self._kept)
-            yield part, Codes(*(t.unflatten(0, which.shape) for t in picked))
+            yield part, Codes(*(t[:, part] if everyone else _picked(t, which) for t in self._kept))
 
     @cached_property
     def _kept(self) -> Codes:
@@ -164,3 +164,7 @@ class Half(Narrow):
 
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda x: torch.bmm(x, c.mT, out_dtype=torch.float32).mul_(factors[:, None])
+
+
+def _picked(table: Tensor, index: Tensor) -> Tensor:
+    return table.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)
