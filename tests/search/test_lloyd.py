@@ -10,6 +10,8 @@ from tests.search.runs import run_on, start
 from torchkmu._compute import listed, shortlists
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
+from torchkmu._search.clusters import Clusters
+from torchkmu._search.hartigan import joining_scale
 from torchkmu._search.lloyd import settle
 from torchkmu._search.settings import Settings
 
@@ -79,6 +81,12 @@ def test_the_last_round_goes_on_while_rows_flow(settled, work, steps):
     assert settle(partition, run, 2) == steps
 
 
+@pytest.mark.parametrize("weights", [None, torch.tensor([1.0, 2.0, 3.0, 2.0])])
+def test_joining_is_cheaper_the_lighter_the_cluster_but_not_an_empty_one(weights):
+    clusters = Clusters.of(rows_of(randn(4, 2), weights), randn(3, 2), torch.tensor([0, 0, 0, 1]))
+    assert joining_scale(clusters)[0].tolist() == pytest.approx([3 / 4, 1 / 2, 1])
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("d", [5, 70])
 def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
@@ -103,7 +111,8 @@ def test_shortlists_are_all_renewed_in_their_period_however_many_go_at_once(leas
     index, elsewhere = finder.rows.index, randn(300, 3, seed=2)
     true = finder.nearest(index, elsewhere).labels
     right = [(lists.nearest(index, elsewhere).labels == true).float().mean() for _ in range(6)]
-    assert right[4] < 0.9 and right[5] > 0.999
+    assert right[4] < 0.9
+    assert right[5] > 0.999
 
 
 def test_shortlists_take_in_a_center_that_has_jumped():

@@ -1,5 +1,7 @@
+import pytest
 import torch
 
+import torchkmu
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on
 from torchkmu._search.loop import search
@@ -23,3 +25,12 @@ def test_one_from_a_smaller_sample_costs_no_second_pass_and_jumps_first():
     best, _ = search(partition, run, lambda trial, *_: sources.extend(trial.jumps.sources) or True)
     assert sources == [9]
     assert best.clusters.count.min() > 0
+
+
+@pytest.mark.parametrize(("shift", "checks"), [(0, 1), (3, 2)])
+def test_the_precision_is_checked_again_only_if_the_error_has_halved(monkeypatch, shift, checks):
+    run, calls = run_on(rows_of(X), 10, Settings()), []
+    monkeypatch.setattr(run.finder, "calibrate", calls.append)
+    centers = torchkmu.fit(X, 10, seed=0).centers + shift
+    search(resume(run, centers), run, lambda *_: False)
+    assert len(calls) == checks
