@@ -1,48 +1,69 @@
 """What each of `fit`'s additions to the paper buys: `python -m benchmarks.ablation`."""
 
 import argparse
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from statistics import mean
+from functools import partial
+from statistics import mean, median
+from typing import Any
 from unittest.mock import patch
 
-import numpy as np
-
 import torchkmu
-from benchmarks.measure import measured, table
+from benchmarks.measure import Measured, measured, table
 from benchmarks.workloads import WORKLOADS
-from torchkmu._search.settings import EFFORTS
+from torchkmu._entry import request
 
-WITHOUT = {
-    "any jumps": {"retries": None},
-    "bulk jumps": {"bulk": 0.0},
-    "principal splits": {"principal": False},
-    "Hartigan's rule": {"hartigan": False},
-    "cooling": {"heat": 0.0},
-    "momentum": {"momentum": 0.0},
-    "a growing sample": {"warm": False},
-    "lazy steps": {"lazy": False},
-    "shortlists": {"shortlists": False},
-    "int8 and bags": {"narrow": False},
+# Within its context, fits do without something.
+Switch = Callable[[], AbstractContextManager[Any]]
+
+
+def setting(**change: Any) -> Switch:
+    usual = request._settings
+    return partial(patch.object, request, "_settings", lambda r: replace(usual(r), **change))
+
+
+GENERAL: dict[str, Switch] = {
+    "any jumps": setting(retries=None),
+    "bulk jumps": setting(bulk=0.0),
+    "principal splits": setting(principal=False),
+    "Hartigan's rule": setting(hartigan=False),
+    "cooling": setting(heat=0.0),
+    "momentum": setting(momentum=0.0),
+    "a growing sample": setting(warm=False),
+    "lazy steps": setting(lazy=False),
+    "shortlists": setting(shortlists=False),
+    "low precision": partial(patch, "torchkmu._compute.backends.NARROW_MIN_D", math.inf),
+    "bags": partial(patch, "torchkmu._compute.bags.MIN_D", math.inf),
+}
+# These act only on one kind of data: a workload of that kind, the effort, and the switch.
+SPECIAL: dict[str, tuple[str, str, Switch]] = {
+    "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
+    "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
 }
 
 
-def trial(X: np.ndarray, k: int, seeds: int, change: dict[str, object]) -> np.ndarray:
-    """The mean time and SSE of the default fit, with some of its settings changed."""
-    with patch(
-        "torchkmu._entry.request._settings", lambda _: replace(EFFORTS["balanced"], **change)
-    ):
-        runs = [measured(lambda seed=seed: torchkmu.fit(X, k, seed=seed)) for seed in range(seeds)]
-    return np.array([mean(r.seconds for r in runs), mean(float(r.value.sse) for r in runs)])
+def effects(workload: str, effort: str, switches: Collection[Switch], seeds: int) -> list[str]:
+    """Of each switch on the mean SSE and the median time. They take turns, seed by seed."""
+    fit = partial(torchkmu.fit, WORKLOADS[workload].rows(), WORKLOADS[workload].k, effort=effort)
+    fit()
+
+    def trial(switch: Switch, seed: int) -> Measured:
+        with switch():
+            return measured(lambda: float(fit(seed=seed).sse))
+
+    turns = [[trial(switch, seed) for switch in (nullcontext, *switches)] for seed in range(seeds)]
+    (sse, seconds), *others = (
+        (mean(r.value for r in runs), median(r.seconds for r in runs))
+        for runs in zip(*turns, strict=True)
+    )
+    return [f"{error / sse - 1:+.2%}, {took / seconds:.1f}x" for error, took in others]
 
 
-def lines(workloads: list[str], seeds: int) -> Iterator[list[str]]:
-    problems = [(WORKLOADS[name].rows(), WORKLOADS[name].k, seeds) for name in workloads]
-    torchkmu.fit(problems[0][0], problems[0][1], effort="fast")
-    whole = [trial(*problem, {}) for problem in problems]
-    for name, change in WITHOUT.items():
-        ratios = (trial(*p, change) / usual for p, usual in zip(problems, whole, strict=True))
-        yield [name, *(f"{sse - 1:+.2%}, {seconds:.1f}x" for seconds, sse in ratios)]
+def special_lines(seeds: int) -> Iterator[list[str]]:
+    for name, (workload, effort, switch) in SPECIAL.items():
+        yield [name, workload, effort, *effects(workload, effort, [switch], seeds)]
 
 
 def main() -> None:
@@ -51,7 +72,9 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=usual)
     parser.add_argument("--seeds", type=int, default=1)
     args = parser.parse_args()
-    table(["SSE and time without", *args.workloads], lines(args.workloads, args.seeds))
+    columns = [effects(name, "balanced", GENERAL.values(), args.seeds) for name in args.workloads]
+    table(["SSE and time without", *args.workloads], zip(GENERAL, *columns, strict=True))
+    table(["without", "workload", "effort", "SSE and time"], special_lines(args.seeds))
 
 
 if __name__ == "__main__":

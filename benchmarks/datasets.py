@@ -129,6 +129,11 @@ def one_gaussian() -> np.ndarray:
     return X.astype(np.float32)
 
 
+def noise() -> np.ndarray:
+    """8,192 x 256 of Gaussian noise, in which all centers are about equally far from a row."""
+    return np.random.default_rng(0).standard_normal((8192, 256), np.float32)
+
+
 def blobs(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """100 unit Gaussians of these sizes, about 12 apart in the plane, and their means."""
     rng = np.random.default_rng(0)
