@@ -47,6 +47,17 @@ def test_greedy_seeding_starts_lower_than_plain_and_plain_than_random(device):
     assert 1.2 * greedy < plain < random / 1.2
 
 
+@pytest.mark.parametrize("narrow", [False, True])
+def test_a_wild_column_does_not_blur_the_distances_that_seeding_draws_by(device, narrow):
+    X = randn(10_000, 128)
+    X[::2, -1] = 1e6
+    rows, centers = rows_of(X.to(device)), X[:150] + 0.125
+    found = run_on(rows, 150, Settings(narrow=narrow)).finder.distances(
+        rows.index, centers.to(device)
+    )
+    assert float(found.sum()) == pytest.approx(oracle.sse(X, centers), rel=1e-3)
+
+
 def test_a_candidate_that_is_ruled_out_rules_out_no_other():
     chain = np.eye(7, k=1, dtype=bool)[None].repeat(2, 0)
     valid = np.array([[True] * 7, [False] + [True] * 6])

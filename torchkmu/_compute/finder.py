@@ -60,24 +60,35 @@ class Finder:
         return near.first <= limit + 2 * self._error(0, index, centers, near._replace(second=limit))
 
     def distances(self, index: Tensor, centers: Tensor) -> Tensor:
-        """From each row to about the nearest of any number of centers, by direct differences."""
+        """From each row to about the nearest of any number of centers, by direct differences.
+
+        Those also show if a back end was too coarse to find it. Then the next one is asked.
+        """
         centers = self._padded(centers)
-        return self.rows.distances(index, centers, self.nearest(index, centers).labels)
+        for rung in range(len(self.backends)):
+            near = self._search(rung, index, centers, None)
+            true = self.rows.distances(index, centers, near.labels)
+            if len(centers) == self.rows.problems or self._serves(index, near, true, near.second):
+                break
+        return true
 
     def calibrate(self, centers: Tensor) -> None:
         """Give up the back ends that are too coarse for rows this close to their centers."""
         index = self.rows.glance().flatten()
-        weights = self.rows.weights[index]
         while len(self.backends) > 1 and len(index) and len(centers) > self.rows.problems:
             near = self.nearest(index, centers)
             true = self.rows.distances(index, centers, near.labels)
             true_second = self.rows.distances(index, centers, near.runners)
-            # A row on top of its center has no error. There the runner-up sets the scale.
-            scale = true.where(true > 0, true_second)
-            noise = ((near.first - true).abs() - MAX_NOISE * scale) * weights
-            if (noise.view(self.rows.problems, -1).sum(1) <= 0).all():
+            if self._serves(index, near, true, true_second):
                 return
             del self.backends[0]
+
+    def _serves(self, index: Tensor, near: Nearest, true: Tensor, second: Tensor) -> bool:
+        """Whether a search came close enough to the `true` distances, in every problem."""
+        # A row on top of its center has no error. There the runner-up sets the scale.
+        noise = (near.first - true).abs() - MAX_NOISE * true.where(true > 0, second)
+        noise *= self.rows.weights.index_select(0, index)
+        return bool((noise.view(self.rows.problems, -1).sum(1) <= 0).all())
 
     def _decide(self, index: Tensor, centers: Tensor, rung: int) -> Tensor:
         """Copies of a center make a close call of all its rows, which no precision settles."""
