@@ -30,7 +30,9 @@ def as_tensor(values: Any, name: str) -> Tensor:
         raise TypeError(f"{name} is complex. Pass real and imaginary parts as separate columns.")
     if type(values).__name__ == "DTensor":
         raise TypeError(f"{name} is a DTensor. Pass {name}.to_local(), with group=.")
-    values = values.detach().as_subclass(Tensor)
+    values = values.detach()
+    if type(values) is not Tensor:  # in torch 2.4, a plain one is refused under a dispatch mode
+        values = values.as_subclass(Tensor)
     if values.dtype in _USUAL:
         return values
     return values.float() if values.dtype.itemsize <= 2 else values.double()
