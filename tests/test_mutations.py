@@ -30,9 +30,9 @@ BREAKS = {
         "search/test_loop.py::test_the_search_ends_when_failures_in_a_row_exceed_the_retries",
     ),
     "second nearest": (
-        "_compute/tiled.py",
-        "(winners[-1] & low).long(), infinity",
-        "(winners[-1] & low).long() // 2, infinity",
+        "_compute/keys.py",
+        "(winners[-1] & low).long(), INFINITY",
+        "(winners[-1] & low).long() // 2, INFINITY",
         "compute/test_backends.py::test_centers_are_searched_in_blocks",
     ),
 }
