@@ -31,7 +31,7 @@ def float_product(x: Tensor, c: Tensor) -> Tensor:
 
     A call of the convolution costs more, but `set_float32_matmul_precision` does not reach it.
     """
-    linear = _is_precise("matmul") and _float_works(_float_linear)
+    linear = _linear_is_precise() and _float_works(_float_linear)
     return (_float_linear if linear else _float_convolution)(_padded(x), c)[: len(x)]
 
 
@@ -107,6 +107,11 @@ def _as_rows(image: Tensor) -> Tensor:
 def _padded(x: Tensor) -> Tensor:
     missing = -len(x) % max(ROWS, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
     return torch.nn.functional.pad(x, (0, 0, 0, missing)) if missing else x
+
+
+def _linear_is_precise() -> bool:
+    """Older versions of torch do not tell."""
+    return hasattr(torch.backends.mkldnn, "matmul") and _is_precise("matmul")
 
 
 def _is_precise(operator: str) -> bool:
