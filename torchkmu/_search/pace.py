@@ -7,7 +7,8 @@ from torchkmu._search.run import Run
 
 # A success is followed by this many times the jumps, and a failure by half.
 REGROWTH = 1.5
-# A round that gains this share of the SSE earns another, whatever the effort.
+# A round that gains this share of the SSE earns another, whatever the effort. After such a leap, so
+# does one whose jumps each gain a cluster's mean error: they still find clusters without a center.
 LEAP = 0.12
 
 
@@ -31,7 +32,8 @@ class Pace:
         """A round of `made` jumps has ended, and gained this share of the SSE."""
         self.failures = np.where(better, 0, self.failures + (made <= 1))
         self.misses = np.where(better, 0, self.misses + 1)
-        self.leaping = bool((gain > LEAP).any())
+        bar = np.minimum(LEAP, made / self.run.k) if self.leaping else LEAP
+        self.leaping = bool((gain > bar).any())
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         self.counts = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int).clip(1, most)
 

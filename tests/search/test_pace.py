@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from tests.oracle import randn, rows_of
+from tests.search.runs import run_on
+from torchkmu._search.pace import Pace
+from torchkmu._search.settings import EFFORTS
+
+
+@pytest.mark.parametrize(
+    ("gains", "reason"),
+    [
+        ([0.2], ""),
+        ([0.05], "effort"),
+        ([0.2, 0.05, 0.05], ""),
+        ([0.2, 0.03], "effort"),
+        ([0.2, 0.03, 0.05], "effort"),
+    ],
+)
+def test_leaps_go_on_past_the_budget_while_each_jump_gains_a_mean_error(gains, reason):
+    run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS["fast"])
+    run.budget.work, run.budget.done, pace = 1, 2, Pace(run)
+    for gain in gains:
+        pace.note(np.array([4]), np.array([True]), np.array([gain]))
+    assert pace.stop_reason() == reason
