@@ -93,7 +93,7 @@ def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
     X, centers = randn(3000, d, dtype=dtype), randn(300, d, seed=1, dtype=dtype)
     run = run_on(rows_of(X), 300, Settings())
     lists, _ = Shortlists.of(run.finder, centers, 6)
-    for _ in range(6):  # the first lists are rough, and renewed ones are not
+    for _ in range(4):  # the first lists are rough, and renewed ones are not
         lists.nearest(run.rows.index, centers)
     moved, scale = centers + 0.004 * randn(300, d, seed=2), 1 - 0.001 * randn(300).abs().to(dtype)
     index = run.rows.index[::2]
@@ -103,16 +103,16 @@ def test_shortlists_find_what_a_full_search_does_after_a_small_move(d, dtype):
     assert torch.allclose(lists.nearest(index[:1], moved, scale).first, true.first[:1], rtol=1e-3)
 
 
-@pytest.mark.parametrize("least", [1, 1000, 10_000])
-def test_shortlists_are_all_renewed_in_their_period_however_many_go_at_once(least, monkeypatch):
+@pytest.mark.parametrize(("least", "turns"), [(1, 6), (1000, 6), (10_000, 4)])
+def test_shortlists_are_all_renewed_in_time_however_many_go_at_once(least, turns, monkeypatch):
     monkeypatch.setattr(shortlists, "MIN_RENEWED", least)
     finder = run_on(rows_of(randn(3000, 3)), 300, Settings()).finder
     lists, _ = Shortlists.of(finder, randn(300, 3, seed=1), 6)
     index, elsewhere = finder.rows.index, randn(300, 3, seed=2)
     true = finder.nearest(index, elsewhere).labels
-    right = [(lists.nearest(index, elsewhere).labels == true).float().mean() for _ in range(6)]
-    assert right[4] < 0.9
-    assert right[5] > 0.999
+    right = [(lists.nearest(index, elsewhere).labels == true).float().mean() for _ in range(turns)]
+    assert right[-2] < 0.9
+    assert right[-1] > 0.999
 
 
 def test_shortlists_take_in_a_center_that_has_jumped():

@@ -21,8 +21,8 @@ LISTED_COST, LISTED_COLUMNS = 17, 320
 # all rows takes this many multiplications.
 MAX_COST, MIN_WORK = 0.6, 1e9
 # Preparing the centers for a full search costs as much as searching some hundreds of rows. So
-# renewals are put off until this many rows are due, or all that are searched.
-MIN_RENEWED = 4096
+# renewals are put off until this many rows are due, but for at most this many searches.
+MIN_RENEWED, MAX_WAIT = 4096, 4
 # Reading rows where they lie costs a little for every row of the data, so a sample is read that way
 # only if it has one in this many.
 MAX_SPARSITY = 8
@@ -74,7 +74,7 @@ class Shortlists:
             return self.finder.nearest(index, centers, scale)
         self.turn += 1
         stride = min(max(len(index) // MIN_RENEWED, 1), self.renewal)
-        renewals, waited = divmod(self.turn, self.renewal // stride)
+        renewals, waited = divmod(self.turn, min(self.renewal // stride, MAX_WAIT))
         if waited:
             return self._search(index, centers, scale)
         due = torch.zeros_like(index, dtype=torch.bool)
