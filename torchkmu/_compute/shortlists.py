@@ -73,7 +73,8 @@ class Shortlists:
         if not _can_stand_in(self.finder):  # it has had to step up
             return self.finder.nearest(index, centers, scale)
         self.turn += 1
-        stride = min(max(len(index) // MIN_RENEWED, 1), self.renewal)
+        count = len(index) * self.finder.rows.team.size  # so that sharding leaves the work the same
+        stride = min(max(count // MIN_RENEWED, 1), self.renewal)
         renewals, waited = divmod(self.turn, min(self.renewal // stride, MAX_WAIT))
         if waited:
             return self._search(index, centers, scale)
