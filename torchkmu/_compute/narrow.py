@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute import onednn
+from torchkmu._compute.listed import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Bounds, Tiled, Tiles, reach
@@ -102,8 +103,10 @@ class Narrow(Tiled):
             return
         everyone = index.shape == (1, len(self.rows))
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
-            which = index[:, part]
-            yield part, Codes(*(t[:, part] if everyone else _picked(t, which) for t in self._kept))
+            if everyone:
+                yield part, Codes(*(t[:, part] for t in self._kept))
+            else:
+                yield part, Codes(*(take(t.flatten(0, 1), index[:, part]) for t in self._kept))
 
     @cached_property
     def _kept(self) -> Codes:
@@ -164,7 +167,3 @@ class Half(Narrow):
 
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda x: torch.bmm(x, c.mT, out_dtype=torch.float32).mul_(factors[:, None])
-
-
-def _picked(table: Tensor, index: Tensor) -> Tensor:
-    return table.flatten(0, 1).index_select(0, index.flatten()).unflatten(0, index.shape)
