@@ -10,7 +10,8 @@ from torchkmu._compute import onednn, tiled
 from torchkmu._compute.backends import ladder
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats, OneDnn
-from torchkmu._compute.narrow import Half, Int8
+from torchkmu._compute.int8 import Int8
+from torchkmu._compute.narrow import Half
 from torchkmu._compute.nearest import Plain
 
 
@@ -29,7 +30,7 @@ def tuned(rows):
     if rows.device.type == "cpu" and onednn.has_float_product():
         found.append(OneDnn(rows, reused=True))
     if rows.device.type == "cpu" and onednn.has_int8_product():
-        found += [Int8(rows, reused=True), Int8(rows, reused=False)]
+        found += [Int8(rows, reused, found[1]) for reused in (True, False)]
     return found
 
 

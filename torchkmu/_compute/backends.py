@@ -6,7 +6,8 @@ import torch
 
 from torchkmu._compute import fused, onednn
 from torchkmu._compute.floats import Floats, OneDnn
-from torchkmu._compute.narrow import Half, Int8
+from torchkmu._compute.int8 import Int8
+from torchkmu._compute.narrow import Half
 from torchkmu._compute.nearest import Backend, Plain
 from torchkmu._compute.rows import Rows
 
@@ -50,10 +51,11 @@ def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
     """A float32 `matmul` is used only where no global setting can lower its precision."""
     rungs: list[Backend] = []
     if rows.device.type == "cpu":
-        if narrow and rows.d <= INT8_MAX_D and onednn.has_int8_product():
-            rungs.append(Int8(rows, reused))
         if onednn.has_float_product():
             rungs.append(OneDnn(rows, reused))
+        if narrow and rows.d <= INT8_MAX_D and onednn.has_int8_product():
+            finer = OneDnn(rows, reused=False) if rungs else Floats(rows, torch.float64, False)
+            rungs.insert(0, Int8(rows, reused, finer))
         immune = not onednn.is_on()
     elif rows.device.type == "cuda":
         if narrow and Half.available(rows.device):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.backends import ladder
+from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rerank import CONTENDERS, rerank
@@ -79,7 +80,8 @@ class Finder:
             near = self.nearest(index, centers)
             true = self.rows.distances(index, centers, near.labels)
             true_second = self.rows.distances(index, centers, near.runners)
-            if self._serves(index, near, true, true_second):
+            futile = isinstance(backend := self.backends[0], Int8) and backend.mostly_blurred
+            if not futile and self._serves(index, near, true, true_second):
                 return
             del self.backends[0]
 

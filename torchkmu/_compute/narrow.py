@@ -1,4 +1,4 @@
-"""Distances from rows and centers rounded to a narrow type: int8 on a CPU, float16 on a GPU."""
+"""Distances from rows and centers rounded to a narrow type, such as float16 on a GPU."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkmu._compute import onednn
 from torchkmu._compute.listed import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
@@ -18,12 +17,13 @@ TINY = torch.finfo(torch.float32).tiny
 
 
 class Codes(NamedTuple):
-    """Points about the origin, each within `rounding` of `step * values`.
+    """Points about the origin, each within `rounding` of `step * values` but for a few columns.
 
-    Shapes (B, m, d), and (B, m) for the rest.
+    Those are zero in `values` (B, m, d), and whole in `wild` (B, m, w). The rest are (B, m).
     """
 
     values: Tensor
+    wild: Tensor
     step: Tensor
     length: Tensor
     rounding: Tensor
@@ -32,10 +32,12 @@ class Codes(NamedTuple):
 class Narrow(Tiled):
     """Each point has a step of its own, so one wild row costs the others nothing."""
 
-    def __init__(self, rows: Rows, reused: bool) -> None:
+    def __init__(self, rows: Rows, reused: bool, wild_count: int = 0) -> None:
         """If the rows will be `reused` and there is room, they are rounded once and kept."""
         super().__init__(rows)
-        self.keeps = reused and len(rows) * (rows.d * self.dtype.itemsize + 12) <= rows.room // 2
+        self.wild_count = wild_count
+        row_bytes = rows.d * self.dtype.itemsize + 4 * (wild_count + 3)
+        self.keeps = reused and len(rows) * row_bytes <= rows.room // 2
 
     @abstractmethod
     def encode(self, x: Tensor, centers: bool = False) -> Codes:
@@ -48,12 +50,9 @@ class Narrow(Tiled):
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         c = self.encode(centers - self.rows.origin, centers=True)
         scale = torch.ones_like(c.step) if scale is None else scale
-        multiply = self.multiplier(c.values, -2 * c.step * scale)
-        norms = (c.length.square() * scale)[:, None]
+        product = self._affine(c, -2 * scale, c.length.square() * scale)
         for part, x in self._codes(index, centers.shape[1]):
-            tile = multiply(x.values)
-            torch.addcmul(norms, tile, x.step[..., None], out=tile)
-            yield part, tile.addcmul_(x.length.square()[..., None], scale[:, None])
+            yield part, product(x).addcmul_(x.length.square()[..., None], scale[:, None])
 
     def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
         """An error for each pair leaves half the contenders that one for each row would."""
@@ -62,14 +61,12 @@ class Narrow(Tiled):
         shrunk = 1 - 2 * self._summing_error()
 
         def floors(block: slice) -> Tiles:
-            multiply = self.multiplier(c.values[:, block], -2 * c.step[:, block])
-            c_length, c_rounding = c.length[:, None, block], c.rounding[:, None, block]
-            norms = shrunk * c_length.square()
+            some = Codes(*(t[:, block] for t in c))
+            product = self._affine(some, torch.full_like(some.step, -2), shrunk * some.length**2)
+            c_length, c_rounding = some.length[:, None], some.rounding[:, None]
             for part, x in self._codes(index, c_length.shape[2]):
                 length[:, part, 0], rounding[:, part, 0] = x.length, x.rounding
-                tile = multiply(x.values)
-                torch.addcmul(norms, tile, x.step[..., None], out=tile)
-                tile.addcmul_(rounding[:, part], c_length + c_rounding, value=-2)
+                tile = product(x).addcmul_(rounding[:, part], c_length + c_rounding, value=-2)
                 tile.addcmul_(length[:, part], c_rounding, value=-2)
                 yield part, tile.add_(length[:, part].square(), alpha=shrunk)
 
@@ -90,6 +87,20 @@ class Narrow(Tiled):
         c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))
         sums = self._summing_error() * (length + c_length).square()
         return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
+
+    def _affine(self, c: Codes, factors: Tensor, terms: Tensor) -> Callable[[Codes], Tensor]:
+        """The function from x to `x @ c.mT * factors + terms`. Those two are (B, k)."""
+        multiply = self.multiplier(c.values, c.step * factors)
+        wild = (c.wild * factors[..., None]).mT.contiguous()
+
+        def affine(x: Codes) -> Tensor:
+            tile = multiply(x.values)
+            torch.addcmul(terms[:, None], tile, x.step[..., None], out=tile)
+            for j in range(self.wild_count):  # a global setting could round a product
+                tile.addcmul_(x.wild[..., j, None], wild[:, None, j])
+            return tile
+
+        return affine
 
     def _summing_error(self) -> float:
         """Tensor cores truncate as they accumulate: twice the error of rounding."""
@@ -112,36 +123,12 @@ class Narrow(Tiled):
     def _kept(self) -> Codes:
         index = self.rows.span(0, self.rows.n)
         values = self.rows.hardware.large_empty((*index.shape, self.rows.d), self.dtype)
-        kept = Codes(values, *index.new_empty((3, *index.shape), dtype=torch.float32))
+        wild = index.new_empty((*index.shape, self.wild_count), dtype=torch.float32)
+        kept = Codes(values, wild, *index.new_empty((3, *index.shape), dtype=torch.float32))
         for part, x in self.rows.tiles(index):
             for whole, piece in zip(kept, self.encode(x.sub_(self.rows.origin)), strict=True):
                 whole[:, part] = piece
         return kept
-
-
-class Int8(Narrow):
-    """Up to twice as quick as float32 with AVX2, and four times with VNNI instructions."""
-
-    dtype = torch.uint8
-
-    def encode(self, x: Tensor, centers: bool = False) -> Codes:
-        length = torch.linalg.vector_norm(x, dim=2)
-        levels = onednn.int8_levels() if centers else 127
-        step = x.amax(2).maximum(x.amin(2).neg_()).div_(levels).clamp_(min=TINY)
-        whole = x.mul_(step.reciprocal()[..., None]).round()
-        rounding = torch.linalg.vector_norm(x.sub_(whole), dim=2).mul_(step)
-        values = whole.to(torch.int8)
-        if not centers:
-            values = values.view(self.dtype).add_(onednn.ZERO)
-        return Codes(values, step, length, rounding)
-
-    def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
-        each = list(map(onednn.int8_multiplier, c, factors))
-        if len(each) == 1:
-            return lambda x: each[0](x[0])[None]
-        return lambda x: torch.stack(
-            [multiply(rows) for multiply, rows in zip(each, x, strict=True)]
-        )
 
 
 class Half(Narrow):
@@ -163,7 +150,8 @@ class Half(Narrow):
     def encode(self, x: Tensor, centers: bool = False) -> Codes:
         length, kind = torch.linalg.vector_norm(x, dim=2).clamp_(min=TINY), torch.finfo(self.dtype)
         rounding = length * (kind.eps / 2 + kind.eps * kind.tiny * self.rows.d**0.5)
-        return Codes(x.div_(length[..., None]).to(self.dtype), length, length, rounding)
+        values = x.div_(length[..., None]).to(self.dtype)
+        return Codes(values, x[..., :0], length, length, rounding)
 
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda x: torch.bmm(x, c.mT, out_dtype=torch.float32).mul_(factors[:, None])

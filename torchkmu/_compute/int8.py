@@ -1,0 +1,91 @@
+"""Distances in int8 on a CPU, with floats for the few rows and columns that int8 would blur.
+
+A transformer's hidden states have both: tight clusters far out, and columns that dwarf the rest.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute import keys, onednn
+from torchkmu._compute.listed import take
+from torchkmu._compute.narrow import TINY, Codes, Narrow
+from torchkmu._compute.rows import Rows
+from torchkmu._compute.tiled import Tiled
+
+# A row is blurred if the usual error of a distance near its center is over this share of the
+# distance to its runner-up.
+MAX_BLUR = 0.04
+# One column in this many may be wild. It is if it is this many times as large as any of the others.
+COLUMNS_PER_WILD, WILD = 48, 2.5
+
+
+class Int8(Narrow):
+    """Up to twice as quick as float32 with AVX2, and four times with VNNI instructions.
+
+    Attributes:
+        finer: Searches the blurred rows again, if there is only one problem.
+        mostly_blurred: Whether that was most rows of the last search.
+    """
+
+    dtype = torch.uint8
+
+    def __init__(self, rows: Rows, reused: bool, finer: Tiled) -> None:
+        self.wild = _wild_columns(rows)
+        super().__init__(rows, reused, len(self.wild))
+        self.finer, self.mostly_blurred = finer, False
+
+    def encode(self, x: Tensor, centers: bool = False) -> Codes:
+        length, wild = torch.linalg.vector_norm(x, dim=2), x[..., :0]
+        if self.wild_count:
+            wild = x[..., self.wild]
+            x.index_fill_(2, self.wild, 0)
+        levels = onednn.int8_levels() if centers else 127
+        step = x.amax(2).maximum(x.amin(2).neg_()).div_(levels).clamp_(min=TINY)
+        whole = x.mul_(step.reciprocal()[..., None]).round()
+        rounding = torch.linalg.vector_norm(x.sub_(whole), dim=2).mul_(step)
+        values = whole.to(torch.int8)
+        if not centers:
+            values = values.view(self.dtype).add_(onednn.ZERO)
+        return Codes(values, wild, step, length, rounding)
+
+    def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
+        each = list(map(onednn.int8_multiplier, c, factors))
+        if len(each) == 1:
+            return lambda x: each[0](x[0])[None]
+        return lambda x: torch.stack(
+            [multiply(rows) for multiply, rows in zip(each, x, strict=True)]
+        )
+
+    def least(
+        self,
+        index: Tensor,
+        centers: Tensor,
+        scale: Tensor | None,
+        count: int = 2,
+        pick: keys.Pick = keys.least,
+    ) -> tuple[Tensor, Tensor]:
+        labels, distances = super().least(index, centers, scale, count, pick)
+        if self.rows.problems == 1:
+            blur = take(self._blur(centers[0]), labels[0, :, 0])
+            again = (blur > MAX_BLUR * distances[0, :, 1]).nonzero()[:, 0]
+            self.mostly_blurred = 2 * len(again) > index.shape[1]
+            if len(again):
+                found = self.finer.least(index[:, again], centers, scale, count, pick)
+                labels[:, again], distances[:, again] = found
+        return labels, distances
+
+    def _blur(self, centers: Tensor) -> Tensor:
+        """The standard deviation that a center's rounding gives to the distances of rows by it."""
+        c = (centers - self.rows.origin[0]).index_fill_(1, self.wild, 0)
+        length = torch.linalg.vector_norm(c, dim=1)
+        return c.abs_().amax(1).mul_(length).div_(onednn.int8_levels() * 3**0.5)
+
+
+def _wild_columns(rows: Rows) -> Tensor:
+    """Those that would set the step of most rows. Rows count alike, however long they are."""
+    x = (rows.read(rows.glance()) - rows.origin).flatten(0, 1)
+    sizes = torch.nn.functional.normalize(x, eps=TINY).square_().sum(0)
+    others = sizes.kthvalue(rows.d - rows.d // COLUMNS_PER_WILD).values
+    return (sizes > WILD**2 * others).nonzero()[:, 0]
