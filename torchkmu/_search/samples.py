@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
@@ -10,9 +12,12 @@ from torchkmu._search.settings import Settings
 # Each sample has this many times the rows of the one before. The first has at least this many rows
 # for each center, and this many in all.
 GROWTH, FIRST_ROWS_PER_CENTER, FEWEST_ROWS = 4, 12, 4096
-# However few the centers, a search may look at this many rows. With up to this many columns, where
-# jumps gain more than further rows do, it looks at half as many for each center.
-ALWAYS_SEARCHED, FEW_COLUMNS = 1 << 16, 32
+# With up to this many columns and an uneven density, jumps gain more than further rows do. A search
+# then looks at half as many for each center.
+FEW_COLUMNS = 32
+# The density is uneven if a quarter of the rows are this many times as far from their neighbors as
+# another quarter.
+UNEVEN = 3
 # Before a deadline, a sample is cut so that there is time for this many passes over it. It is
 # worth fitting only with this many times the rows of the last.
 FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
@@ -20,8 +25,9 @@ FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
 
 def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Chance) -> Rows:
     """The rows of the last search. Memory has the `capacity` for so many of a problem."""
-    wanted = settings.rows_per_center * k / (2 if rows.d <= FEW_COLUMNS else 1)
-    wanted = max(wanted, ALWAYS_SEARCHED)
+    wanted = max(settings.rows_per_center * k, settings.fewest_rows)
+    if rows.total > wanted > settings.fewest_rows and rows.d <= FEW_COLUMNS and _uneven(rows):
+        wanted = max(wanted / 2, settings.fewest_rows)
     return sample(rows, min(capacity, wanted if rows.total > 2 * wanted else math.inf), chance)
 
 
@@ -37,3 +43,13 @@ def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:
     """How many `wanted` rows there is time for. Zero if they add too little to those `fitted`."""
     size = wanted.total * clock.left / (FEWEST_PASSES * step_work(wanted, k))
     return size if size >= LEAST_GROWTH * fitted.total else 0
+
+
+def _uneven(rows: Rows) -> bool:
+    """By a glance, on every rank that has enough rows to tell."""
+    x, even = rows.read(rows.glance()), False
+    if (m := x.shape[1]) >= 4:
+        gaps = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
+        gaps = gaps.topk(2, largest=False).values[..., 1].sort().values
+        even = bool((gaps[:, 3 * m // 4] < UNEVEN * gaps[:, m // 4]).any())
+    return rows.team.counts(even) == [0]

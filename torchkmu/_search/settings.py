@@ -41,6 +41,7 @@ class Settings:
     passes_per_row: float = math.inf  # at most, for each row of a cluster: small ones need fewer
     allowance: float = 0.0  # more, in multiplications for each center: small problems live on it
     rows_per_center: float = math.inf  # the search looks at about this many at most
+    fewest_rows: int = 1 << 16  # but at this many in all, however few the centers
     polish: float = 0.0  # the share that is kept for steps after the last round
     polish_steps: int = 0  # the most of those
 
@@ -54,6 +55,7 @@ _BALANCED = Settings(
     principal=True,
     candidates=3,
     steps=4,
+    flow_steps=12,
     hartigan=True,
     heat=1.0,
     momentum=0.9,
@@ -73,6 +75,7 @@ EFFORTS = {
         passes=1,
         allowance=2e6,
         rows_per_center=256,
+        fewest_rows=1 << 15,
         candidates=2,
         steps=2,
         flow_steps=7,
