@@ -24,6 +24,10 @@ def setting(**change: Any) -> Switch:
     return partial(patch.object, request, "_settings", lambda r: replace(usual(r), **change))
 
 
+def only_int8() -> AbstractContextManager[Any]:
+    return patch.multiple("torchkmu._compute.int8", MAX_BLUR=math.inf, WILD=math.inf)
+
+
 GENERAL: dict[str, Switch] = {
     "any jumps": setting(retries=None),
     "bulk jumps": setting(bulk=0.0),
@@ -42,6 +46,7 @@ SPECIAL: dict[str, tuple[str, str, Switch]] = {
     "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
     "leaps": ("unequal-blobs", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
     "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
+    "floats for outliers": ("hidden-states", "balanced", only_int8),
 }
 
 
