@@ -31,8 +31,8 @@ BREAKS = {
     ),
     "second nearest": (
         "_compute/keys.py",
-        "(winners[-1] & low).long(), INFINITY",
-        "(winners[-1] & low).long() // 2, INFINITY",
+        "torch.iinfo(keys.dtype).max",
+        "torch.iinfo(keys.dtype).max // 2",
         "compute/test_backends.py::test_centers_are_searched_in_blocks",
     ),
 }

@@ -42,3 +42,13 @@ def test_each_problem_of_a_batch_is_sampled_on_its_own(device):
     assert (some.members // 4000).tolist() == [0] * 1000 + [1] * 1000 + [2] * 1000
     assert some.members.diff().min() > 0
     assert some.weights.view(3, -1).sum(1).tolist() == pytest.approx([4000, 100, 1000], rel=0.1)
+
+
+def test_coins_keep_their_odds_and_differ_from_call_to_call(device):
+    like = torch.zeros(5000, device=device)
+    chance = Chance(0, rows_of(like[:, None]))
+    for odds in (0.9, 0.45):
+        tosses = torch.stack([chance.coins(like, odds) for _ in range(200)])
+        assert float(tosses.mean()) == pytest.approx(odds, abs=0.02)
+        assert (tosses.mean(0) - odds).abs().max() < 0.2
+    assert len(chance.coins(like.repeat(3), 0.45)) == 15_000

@@ -20,3 +20,14 @@ def test_the_least_keys(k, dtype):
     assert (rough.diff(dim=2) > 0).all()
     assert torch.equal(table(k, dtype).gather(2, (rough & keys.low_bits(k)).long()), rough)
     assert (rough[..., None] == true[..., None, :]).any(3).float().mean() > 0.96
+
+
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+@pytest.mark.parametrize("k", [2, 7, 256, 257])
+def test_the_least_two_of_keys_from_the_whole_range(k, dtype):
+    """A distance that has rounded to below zero gives a key near the least integer."""
+    bits = torch.iinfo(dtype).bits
+    wide = (table(k, dtype) >> (k - 1).bit_length() << (bits - 16)) | torch.arange(k, dtype=dtype)
+    assert wide.min() < -(2 ** (bits - 2))
+    assert wide.max() > 2 ** (bits - 2)
+    assert torch.equal(keys.least(wide.clone(), 2), wide.sort(2).values[..., :2])

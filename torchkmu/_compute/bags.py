@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchkmu._compute.indexing import index_of
 from torchkmu._compute.rows import Rows
 
 # A bag is summed in float32, so it holds at most this many rows.
@@ -69,7 +70,7 @@ class Bags:
         index, signs = index.index_select(0, order % m), torch.where(order < m, 1, -1).float()
         opens = labels != labels.roll(1)
         opens[::MAX_ROWS] = True
-        starts = opens.nonzero()[:, 0]
+        starts = index_of(opens)
         bounds = torch.cat([starts, starts.new_full((1,), len(labels))])
         for part in rows.parts(starts, 2 * rows.d):
             cuts = bounds[part.start : part.stop + 1]

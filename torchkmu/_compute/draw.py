@@ -10,6 +10,8 @@ from torchkmu._compute.rows import Rows
 
 # A sample favours rows whose squared distance from the middle is above this many times the usual.
 FAR = 8
+# The stock of coins has at least this many more than are taken at once.
+SPARE_COINS = 1024
 
 
 class Chance:
@@ -19,14 +21,20 @@ class Chance:
         self.shared = np.random.default_rng(seed)
         local = np.random.SeedSequence([seed, 1 + rows.team.rank]).generate_state(1)
         self.local = torch.Generator(rows.device).manual_seed(int(local[0]))
+        self.starts, self.odds, self.stock = np.random.default_rng(local), 0.0, rows.weights[:0]
 
     def uniform(self, like: Tensor) -> Tensor:
         """Local numbers in (0, 1]."""
         return 1 - torch.empty_like(like).uniform_(generator=self.local)
 
     def coins(self, like: Tensor, odds: float) -> Tensor:
-        """Local ones and zeros."""
-        return torch.empty_like(like).bernoulli_(odds, generator=self.local)
+        """Local ones and zeros. Drawing them is slow, so they are a random stretch of a stock."""
+        count = len(like)
+        if odds != self.odds or len(self.stock) < count + SPARE_COINS:
+            self.stock = like.new_empty(count + SPARE_COINS).bernoulli_(odds, generator=self.local)
+            self.odds = odds
+        start = self.starts.integers(len(self.stock) - count)
+        return self.stock[start : start + count]
 
     def normal(self, like: Tensor) -> Tensor:
         """Shared numbers."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.backends import ladder
+from torchkmu._compute.indexing import index_of
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
@@ -50,7 +51,7 @@ class Finder:
             near = self._search(rung, index, centers, None)
             error = self._error(rung, index, centers, near)
             labels, doubtful = near.labels, near.second - near.first < 2 * error
-        if len(close := doubtful.nonzero()[:, 0]):
+        if len(close := index_of(doubtful)):
             labels.index_copy_(0, close, self._decide(index[close], centers, rung + 1))
         return labels
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute import keys, onednn
-from torchkmu._compute.listed import take
+from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.narrow import TINY, Codes, Narrow
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Tiled
@@ -69,7 +69,7 @@ class Int8(Narrow):
         labels, distances = super().least(index, centers, scale, count, pick)
         if self.rows.problems == 1:
             blur = take(self._blur(centers[0]), labels[0, :, 0])
-            again = (blur > MAX_BLUR * distances[0, :, 1]).nonzero()[:, 0]
+            again = index_of(blur > MAX_BLUR * distances[0, :, 1])
             self.mostly_blurred = 2 * len(again) > index.shape[1]
             if len(again):
                 found = self.finer.least(index[:, again], centers, scale, count, pick)
@@ -88,4 +88,4 @@ def _wild_columns(rows: Rows) -> Tensor:
     x = (rows.read(rows.glance()) - rows.origin).flatten(0, 1)
     sizes = torch.nn.functional.normalize(x, eps=TINY).square_().sum(0)
     others = sizes.kthvalue(rows.d - rows.d // COLUMNS_PER_WILD).values
-    return (sizes > WILD**2 * others).nonzero()[:, 0]
+    return index_of(sizes > WILD**2 * others)

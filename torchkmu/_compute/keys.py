@@ -13,6 +13,8 @@ from torchkmu._compute.hardware import BITS
 
 # `roughly_least` looks at the least key of each of this many groups of columns.
 GROUPS = 128
+# With up to this many columns, a CPU changes all of a row's keys sooner than it reaches one.
+FEW_COLUMNS = 256
 # The key of an infinite distance, for each type of key.
 INFINITY = dict(BITS.values())
 
@@ -26,15 +28,19 @@ def low_bits(k: int) -> int:
 
 
 def least(keys: Tensor, count: int) -> Tensor:
-    low, winners = low_bits(keys.shape[2]), [keys.amin(2, keepdim=True)]
+    k, winners = keys.shape[2], [keys.amin(2, keepdim=True)]
+    if count == 2 <= k <= FEW_COLUMNS and keys.is_cpu:
+        # The winner becomes the largest integer. The other keys wrap around, in the same order.
+        shift = winners[0] - torch.iinfo(keys.dtype).max
+        winners.append(keys.sub_(shift).amin(2, keepdim=True).add_(shift))
     while len(winners) < count:
-        keys.scatter_(2, (winners[-1] & low).long(), INFINITY[keys.dtype])
+        keys.scatter_(2, (winners[-1] & low_bits(k)).long(), INFINITY[keys.dtype])
         winners.append(keys.amin(2, keepdim=True))
-    return torch.cat(winners, 2)
+    return torch.stack(winners)[..., 0].movedim(0, 2)
 
 
 def roughly_least(keys: Tensor, count: int) -> Tensor:
-    """On a CPU, in under half the time. The first is right, but a later one can be passed over."""
+    """Quicker on a CPU. The first is right, but a later one can be passed over."""
     whole, rest = divmod(keys.shape[2], GROUPS)
     if whole < 2:
         return least(keys, count)

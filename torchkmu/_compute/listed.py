@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.bags import Bags
+from torchkmu._compute.indexing import take
 from torchkmu._compute.rows import Rows, square_norm
 
 # A part of the index, and its rows' labels and distances, which may round to below zero.
@@ -34,11 +35,6 @@ def about_zero(bags: Bags, index: Tensor, centers: Tensor, table: Tensor) -> Par
         dots = _dots(rows.data, rows.locate(which), centers, labels)
         scales, squares = (take(t, which[:, None]) for t in (bags.scales, bags.squares))
         yield part, labels, take(norms, labels).addcmul_(dots, scales, value=-2).add_(squares)
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    """`values[index]`, but sooner."""
-    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkmu._compute.listed import take
+from torchkmu._compute.indexing import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Bounds, Tiled, Tiles, reach

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchkmu._compute.indexing import index_of
 from torchkmu._compute.nearest import Plain
 from torchkmu._compute.tiled import Tiled
 
@@ -17,7 +18,7 @@ def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Tensor, Tens
     labels, floors, ceilings = (t[0] for t in bounds)
     contends = floors <= ceilings.amin(1, keepdim=True)
     crowded = contends[:, -1]
-    close = (contends[:, 1] & ~crowded).nonzero()[:, 0]
+    close = index_of(contends[:, 1] & ~crowded)
     found, index, listed = labels[:, 0].clone(), index[close], labels[close]
 
     row, column = contends[close].nonzero().unbind(1)
@@ -27,6 +28,6 @@ def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Tensor, Tens
     winners = listed.gather(1, place)[:, 0]
 
     rounding = 2 * (rows.d + 8) * torch.finfo(rows.dtype).eps
-    tied = ((distances * (1 - rounding) <= least).sum(1) > 1).nonzero()[:, 0]
+    tied = index_of((distances * (1 - rounding) <= least).sum(1) > 1)
     winners[tied] = Plain(rows).among(index[tied], centers, listed[tied])
     return found.index_copy_(0, close, winners), crowded

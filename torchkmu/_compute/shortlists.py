@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkmu._compute import keys, listed
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
@@ -82,7 +83,7 @@ class Shortlists:
         due[renewals % stride :: stride] = True
         near = Nearest.empty(index, self.finder.rows.dtype)
         for mask, search in ((due, self._renew), (~due, self._search)):
-            places = mask.nonzero()[:, 0]
+            places = index_of(mask)
             near.put(places, search(index.index_select(0, places), centers, scale))
         return near
 
@@ -91,7 +92,7 @@ class Shortlists:
         guests = hosts.new_full((k,), -1).index_copy_(0, hosts, newcomers).int()
         for place in (0, 1):
             new = guests.index_select(0, self.table[:, place])
-            index = (new >= 0).nonzero()[:, 0]
+            index = index_of(new >= 0)
             index = index[(self.table.index_select(0, index) != new[index, None]).all(1)]
             self.table[index, -1 - place] = new[index]
 
@@ -117,7 +118,7 @@ class Shortlists:
         near = Nearest.empty(index, rows.dtype)
         for part, labels, distances in parts:
             if scale is not None:
-                distances *= listed.take(scale, labels)
+                distances *= take(scale, labels)
             self._keep(index, part, *_sorted(labels, distances.clamp_(min=0)), near)
         return near
 

@@ -105,7 +105,7 @@ class Tiled(ABC):
     ) -> tuple[Tensor, Tensor]:
         (integer, _), k = BITS[self.rows.dtype], block.stop - block.start
         low, numbers = keys.low_bits(k), torch.arange(k, dtype=integer, device=index.device)
-        least = index.new_empty((*index.shape, count), dtype=integer)
+        least = index.new_empty((count, *index.shape), dtype=integer).movedim(0, 2)
         for part, tile in tiles:
             least[:, part] = pick(tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers), count)
         labels = (least & low).long().add_(block.start)

@@ -46,7 +46,7 @@ def decide(
     if run.rows.weighted:
         multiple /= run.rows.weights.index_select(0, index)
     # (m + w) / (m - w) is 1 + 2 / (m / w - 1). A cluster's only row is on top of its center.
-    extra = run.chance.coins(multiple, SHARE * run.vigor).mul_(near.labels == own).mul_(near.first)
+    extra = (near.first * run.chance.coins(multiple, SHARE * run.vigor)).mul_(near.labels == own)
     stay = near.first.addcdiv(extra, multiple.sub_(1).clamp_(min=1), value=2 * (1 + heat))
     leave = near.second < stay
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)

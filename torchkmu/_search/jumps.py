@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute.indexing import index_of
 from torchkmu._search.budget import ROUND_STEPS, step_work
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
@@ -64,7 +65,7 @@ def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
     if trial.shortlists:
         trial.shortlists.introduce(jumps.sources, jumps.targets, run.k)
     emptied = moved.new_zeros(len(trial.centers), dtype=torch.bool).index_fill_(0, moved, True)
-    index = emptied.index_select(0, trial.near.labels).nonzero()[:, 0]
+    index = index_of(emptied.index_select(0, trial.near.labels))
     near = (trial.shortlists or run.finder).nearest(index, trial.centers)
     trial.remember(index, near)
     trial.clusters.add(index, near.labels[None])

@@ -7,6 +7,7 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
+from torchkmu._compute.indexing import index_of
 from torchkmu._search import hartigan
 from torchkmu._search.budget import SPARE_WORK
 from torchkmu._search.partition import Partition
@@ -64,7 +65,7 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
         near = hartigan.decide(run, index, own, finder.nearest(index, aims, scale), mass, heat)
     else:
         near = finder.nearest(index, aims)
-    movers = (near.labels != own).nonzero()[:, 0]
+    movers = index_of(near.labels != own)
     moves = torch.stack([near.labels, own]).index_select(1, movers)
     partition.clusters.add(movers if everyone else index.index_select(0, movers), moves)
     partition.remember(index, near)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchkmu._compute.indexing import index_of
 from torchkmu._compute.rows import square_norm, unit_length
 from torchkmu._compute.sums import add_by_label
 from torchkmu._search.partition import Partition
@@ -72,12 +73,12 @@ def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> _Samp
     rows, near = run.rows, best.near
     places = targets.new_full(errors.shape, -1)
     places[targets] = torch.arange(len(targets), device=rows.device)
-    index = (places >= 0).index_select(0, near.labels).nonzero()[:, 0]
+    index = index_of((places >= 0).index_select(0, near.labels))
     labels, weights, first = (
         t.index_select(0, index) for t in (near.labels, rows.weights, near.first)
     )
     mass, error = (t.index_select(0, labels) for t in (best.clusters.mass, errors))
     odds = (weights * (1 / mass + first / error) * (SAMPLE_ROWS / 2)).clamp_(max=1).to(rows.dtype)
-    kept = (run.chance.uniform(odds) <= odds).nonzero()[:, 0]
+    kept = index_of(run.chance.uniform(odds) <= odds)
     found = (index, places.index_select(0, labels), weights / odds)
     return _Sample(*(t.index_select(0, kept) for t in found))

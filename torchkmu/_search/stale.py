@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchkmu._compute.indexing import index_of
 from torchkmu._search.budget import search_work
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
@@ -28,16 +29,16 @@ def stale_rows(partition: Partition, run: Run) -> Tensor:
 def _likely_movers(partition: Partition, run: Run) -> Tensor:
     """Rows whose two centers have moved far enough to close the gap between them."""
     gap = partition.near.second.sqrt().sub_(partition.near.first.sqrt())
-    return (gap < partition.drift * run.caution).nonzero()[:, 0]
+    return index_of(gap < partition.drift * run.caution)
 
 
 def _possible_movers(partition: Partition, run: Run, shift: Tensor) -> Tensor:
     """Rows whose two centers have moved at all, or have been passed by one that has."""
     rows, stale = run.rows, partition.drift > 0
-    moved = (shift > 0).view(rows.problems, -1).any(0).nonzero()[:, 0]
+    moved = index_of((shift > 0).view(rows.problems, -1).any(0))
     if 2 * len(moved) > run.k:
         stale.fill_(True)
     elif len(moved):
         centers = partition.centers.view(rows.problems, -1, rows.d)[:, moved].flatten(0, 1)
         stale |= run.finder.within(rows.index, centers, partition.near.second)
-    return stale.nonzero()[:, 0]
+    return index_of(stale)
