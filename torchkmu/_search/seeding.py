@@ -17,6 +17,8 @@ SEEDINGS = ("k-means++", "greedy-k-means++", "random")
 # Candidates for centers are drawn in blocks, since each block costs a pass and a read. Their
 # distances to each other bound a block's size, in one problem and in all together.
 MIN_BLOCK, MAX_BLOCK, MAX_PAIRS = 64, 512, 1 << 21
+# A block has at most this many candidates for each center so far, or few would be accepted.
+GROWTH = 16
 # To random seeding, a candidate this much nearer to another than to any center is the same row.
 SAME_ROW = 1e-9
 
@@ -57,7 +59,8 @@ def _fill(run: Run, centers: Tensor, vacant: np.ndarray, closest: Tensor, unifor
     closest = closest * (rows.weights > 0)
     largest = min(MAX_BLOCK, max(math.isqrt(MAX_PAIRS // rows.problems), 1))
     while wanted := int(vacant.sum(1).max()):
-        m = min(max(MIN_BLOCK, 4 * (run.k - wanted)), 4 * wanted, largest)
+        useful = min(GROWTH * (run.k - wanted), 3 * wanted // 2)
+        m = min(max(useful, MIN_BLOCK), 4 * wanted, largest)
         odds = rows.weights * (closest > 0 if uniform else closest)
         candidates, distances = draw(rows, odds, m, run.chance, closest)
         accepted = _accept(run, candidates, distances, uniform)
