@@ -10,6 +10,7 @@ from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Half
 from torchkmu._compute.nearest import Backend, Plain
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.tiled import Tiled
 
 VARIABLE = "TORCHKMU_BACKEND"
 CHOICES = ("auto", "plain", "tiled", "triton")
@@ -49,12 +50,12 @@ def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
 
 def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
     """A float32 `matmul` is used only where no global setting can lower its precision."""
-    rungs: list[Backend] = []
+    rungs: list[Tiled] = []
     if rows.device.type == "cpu":
         if onednn.has_float_product():
             rungs.append(OneDnn(rows, reused))
         if narrow and rows.d <= INT8_MAX_D and onednn.has_int8_product():
-            finer = OneDnn(rows, reused=False) if rungs else Floats(rows, torch.float64, False)
+            finer = rungs[0] if rungs else Floats(rows, torch.float64, reused=False)
             rungs.insert(0, Int8(rows, reused, finer))
         immune = not onednn.is_on()
     elif rows.device.type == "cuda":
@@ -63,4 +64,4 @@ def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
         immune = torch.cuda.get_device_capability(rows.device) < (8, 0)  # TF32 came with Ampere
     else:
         immune = True
-    return [*rungs, Floats(rows, torch.float32, reused)] if immune else rungs
+    return [*rungs, Floats(rows, torch.float32, reused)] if immune else [*rungs]

@@ -85,7 +85,7 @@ class Int8(Narrow):
 
 def _wild_columns(rows: Rows) -> Tensor:
     """Those that would set the step of most rows. Rows count alike, however long they are."""
-    x = (rows.read(rows.glance()) - rows.origin).flatten(0, 1)
-    sizes = torch.nn.functional.normalize(x, eps=TINY).square_().sum(0)
+    squares = rows.read(rows.glance()).sub_(rows.origin).flatten(0, 1).square_()
+    sizes = squares.div_(squares.sum(1, keepdim=True).clamp_(min=TINY)).sum(0)
     others = sizes.kthvalue(rows.d - rows.d // COLUMNS_PER_WILD).values
     return index_of(sizes > WILD**2 * others)
