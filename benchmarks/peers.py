@@ -15,7 +15,8 @@ from benchmarks.contenders import CONTENDERS, can_run
 from benchmarks.measure import MB, Measured, measured, new_process, result_file, table
 from benchmarks.workloads import MAIN, WORKLOADS, sse
 
-# `max_time` for the curve of error against time, in multiples of faiss's time.
+# `max_time` for the curve of error against time, in multiples of faiss's time. SuperKMeans' time
+# is one more.
 DEADLINES = (0.04, 0.1, 0.25, 0.5, 1.0, 2.0)
 # A peer other than faiss that takes more seconds than this runs for one seed only.
 PATIENCE = 28
@@ -82,17 +83,22 @@ def compare(workload: str, args: argparse.Namespace) -> dict[str, Score]:
     return {name: score(workload, runs) for name, runs in results.items()}
 
 
-def curve(workload: str, scores: dict[str, Score], device: str) -> list[tuple[float, float, float]]:
+def curve(
+    workload: str, scores: dict[str, Score], args: argparse.Namespace
+) -> list[tuple[float, float, float]]:
     """For each deadline short of the default fit's time: it, the time taken, and the SSE."""
     if not {"faiss", "balanced"} <= scores.keys():
         return []
     deadlines = [share * scores["faiss"].seconds for share in DEADLINES]
-    deadlines = [t for t in deadlines if t < scores["balanced"].seconds]
+    deadlines += [scores["superkmeans"].seconds] if "superkmeans" in scores else []
+    results: dict[float, list[Measured]] = {
+        t: [] for t in sorted(deadlines) if t < scores["balanced"].seconds
+    }
     with new_process() as process:
-        fit = partial(process.submit, run, workload, "balanced", device, seed=0)
-        results = [fit(max_time=t).result() for t in deadlines]
-    X = WORKLOADS[workload].rows()
-    return [(t, r.seconds, sse(X, r.value)) for t, r in zip(deadlines, results, strict=True)]
+        for seed, t in product(range(args.seeds), results):
+            turn = process.submit(run, workload, "balanced", args.device, seed=seed, max_time=t)
+            results[t].append(turn.result())
+    return [(t, *score(workload, runs)[:2]) for t, runs in results.items()]
 
 
 def lines(workload: str, scores: dict[str, Score]) -> Iterator[list[str]]:
@@ -121,7 +127,7 @@ def main() -> None:
     for workload in args.workloads:
         scores[workload] = compare(workload, args)
         table([*header, "peak MB"], lines(workload, scores[workload]))
-        curves[workload] = curve(workload, scores[workload], args.device)
+        curves[workload] = curve(workload, scores[workload], args)
         points = ([f"{t:.3g}", f"{took:.3g}", f"{e:.6g}"] for t, took, e in curves[workload])
         table(["max_time", "seconds", "SSE"], points)
         result_file("peers.json").write_text(json.dumps({"scores": scores, "curves": curves}))

@@ -15,7 +15,7 @@ MAX_ROWS = 64
 MIN_D, MIN_ROWS_PER_LABEL = 32, 3
 # They sum about zero. That leaves enough digits if the rows' squared lengths are at most this many
 # times their errors, and if no weight is this many times another.
-MAX_REMOTENESS, MAX_WEIGHT_RATIO = 32, 256
+MAX_REMOTENESS, MAX_WEIGHT_RATIO = 128, 256
 # Rows that are this many times longer or shorter than one are not made unit by a plain division.
 MAX_LENGTH = 2.0**36
 

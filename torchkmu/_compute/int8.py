@@ -12,10 +12,10 @@ from torchkmu._compute import keys, onednn
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.narrow import TINY, Codes, Narrow
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.tiled import Tiled
+from torchkmu._compute.tiled import Tiled, Tiles
 
-# A row is blurred if the usual error of a distance near its center is over this share of the
-# distance to its runner-up.
+# A row is blurred if its center's rounding usually changes a distance by over this share of the
+# row's distance to its runner-up.
 MAX_BLUR = 0.04
 # One column in this many may be wild. It is if it is this many times as large as any of the others.
 COLUMNS_PER_WILD, WILD = 48, 2.5
@@ -66,21 +66,20 @@ class Int8(Narrow):
         count: int = 2,
         pick: keys.Pick = keys.least,
     ) -> tuple[Tensor, Tensor]:
-        labels, distances = super().least(index, centers, scale, count, pick)
+        c = self.encode(centers - self.rows.origin, centers=True)
+
+        def tiles(block: slice) -> Tiles:
+            return self._tiles(index, c.cut(block), None if scale is None else scale[:, block])
+
+        labels, distances = self._least(index, centers.shape[1], tiles, count, pick)
         if self.rows.problems == 1:
-            blur = take(self._blur(centers[0]), labels[0, :, 0])
-            again = index_of(blur > MAX_BLUR * distances[0, :, 1])
+            blur = (c.length * c.rounding)[0] * (2 / self.rows.d**0.5)
+            again = index_of(take(blur, labels[0, :, 0]) > MAX_BLUR * distances[0, :, 1])
             self.mostly_blurred = 2 * len(again) > index.shape[1]
             if len(again):
                 found = self.finer.least(index[:, again], centers, scale, count, pick)
                 labels[:, again], distances[:, again] = found
         return labels, distances
-
-    def _blur(self, centers: Tensor) -> Tensor:
-        """The standard deviation that a center's rounding gives to the distances of rows by it."""
-        c = (centers - self.rows.origin[0]).index_fill_(1, self.wild, 0)
-        length = torch.linalg.vector_norm(c, dim=1)
-        return c.abs_().amax(1).mul_(length).div_(onednn.int8_levels() * 3**0.5)
 
 
 def _wild_columns(rows: Rows) -> Tensor:

@@ -28,6 +28,9 @@ class Codes(NamedTuple):
     length: Tensor
     rounding: Tensor
 
+    def cut(self, part: slice) -> "Codes":
+        return Codes(*(t[:, part] for t in self))
+
 
 class Narrow(Tiled):
     """Each point has a step of its own, so one wild row costs the others nothing."""
@@ -48,11 +51,7 @@ class Narrow(Tiled):
         """The function from x to `x @ c.mT` in float32, each column times its factor (B, k)."""
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
-        c = self.encode(centers - self.rows.origin, centers=True)
-        scale = torch.ones_like(c.step) if scale is None else scale
-        product = self._affine(c, -2 * scale, c.length.square() * scale)
-        for part, x in self._codes(index, centers.shape[1]):
-            yield part, product(x).addcmul_(x.length.square()[..., None], scale[:, None])
+        return self._tiles(index, self.encode(centers - self.rows.origin, centers=True), scale)
 
     def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
         """An error for each pair leaves half the contenders that one for each row would."""
@@ -61,7 +60,7 @@ class Narrow(Tiled):
         shrunk = 1 - 2 * self._summing_error()
 
         def floors(block: slice) -> Tiles:
-            some = Codes(*(t[:, block] for t in c))
+            some = c.cut(block)
             product = self._affine(some, torch.full_like(some.step, -2), shrunk * some.length**2)
             c_length, c_rounding = some.length[:, None], some.rounding[:, None]
             for part, x in self._codes(index, c_length.shape[2]):
@@ -87,6 +86,12 @@ class Narrow(Tiled):
         c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))
         sums = self._summing_error() * (length + c_length).square()
         return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
+
+    def _tiles(self, index: Tensor, c: Codes, scale: Tensor | None) -> Tiles:
+        scale = torch.ones_like(c.step) if scale is None else scale
+        product = self._affine(c, -2 * scale, c.length.square() * scale)
+        for part, x in self._codes(index, scale.shape[1]):
+            yield part, product(x).addcmul_(x.length.square()[..., None], scale[:, None])
 
     def _affine(self, c: Codes, factors: Tensor, terms: Tensor) -> Callable[[Codes], Tensor]:
         """The function from x to `x @ c.mT * factors + terms`. Those two are (B, k)."""
@@ -115,7 +120,7 @@ class Narrow(Tiled):
         everyone = index.shape == (1, len(self.rows))
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
             if everyone:
-                yield part, Codes(*(t[:, part] for t in self._kept))
+                yield part, self._kept.cut(part)
             else:
                 yield part, Codes(*(take(t.flatten(0, 1), index[:, part]) for t in self._kept))
 

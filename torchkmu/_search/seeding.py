@@ -18,7 +18,7 @@ SEEDINGS = ("k-means++", "greedy-k-means++", "random")
 # distances to each other bound a block's size, in one problem and in all together.
 MIN_BLOCK, MAX_BLOCK, MAX_PAIRS = 64, 512, 1 << 21
 # A block has at most this many candidates for each center so far, or few would be accepted.
-GROWTH = 16
+GROWTH = 8
 # To random seeding, a candidate this much nearer to another than to any center is the same row.
 SAME_ROW = 1e-9
 
