@@ -31,6 +31,7 @@ def only_int8() -> AbstractContextManager[Any]:
 GENERAL: dict[str, Switch] = {
     "any jumps": setting(retries=None),
     "bulk jumps": setting(bulk=0.0),
+    "merging costs": setting(merging=False),
     "principal splits": setting(principal=False),
     "Hartigan's rule": setting(hartigan=False),
     "cooling": setting(heat=0.0),

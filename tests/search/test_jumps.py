@@ -8,7 +8,9 @@ from tests.oracle import randn, rows_of
 from tests.search.runs import run_on, start
 from torchkmu._search.jumps import choose
 from torchkmu._search.lloyd import settle
+from torchkmu._search.neighbors import merging_costs, neighbors_of
 from torchkmu._search.settings import Settings
+from torchkmu._search.start import resume
 
 
 def jumps_from(X, centers, settings, count=1):
@@ -47,3 +49,31 @@ def test_a_principal_split_finds_the_two_halves_of_a_cluster():
     centers = [[0.0] * 8, [100.01] * 8, [99.99] * 8]
     jumps = jumps_from(X, centers, replace(Settings(), principal=True))
     assert sorted(jumps.places[:, 0].tolist()) == pytest.approx([-10, 10], abs=0.7)
+
+
+@pytest.mark.parametrize(("merging", "sources"), [(False, [2]), (True, [0, 1])])
+def test_a_center_whose_neighbor_would_follow_its_rows_is_less_useful(merging, sources):
+    """Without a half, the SSE rises by 40 and then falls by 20. Without 50, it stays near 36."""
+    X = column(*[0] * 40, *[1] * 40, 50, *[56] * 99, 200, 300)
+    jumps = jumps_from(X, [[0.0], [1], [50], [56], [250]], Settings(merging=merging))
+    assert int(jumps.sources) in sources
+
+
+def test_the_cost_of_merging_is_the_rise_in_sse_for_the_lighter_of_two_clusters():
+    X, weights = randn(400, 3), randn(400, seed=1).abs()
+    run = run_on(rows_of(X, weights), 9, Settings())
+    best = resume(run, torch.cat([X[:8], torch.full((1, 3), 99.0)]))
+    labels, neighbors = best.near.labels, neighbors_of(best)
+
+    def error(mask):
+        x, w = X[mask].double(), weights[mask].double()
+        return float(w @ (x - w @ x / w.sum()).square().sum(1))
+
+    pairs = [(labels == a, labels == b) for a, b in enumerate(neighbors[:8])]
+    rises = [
+        error(a | b) - error(a) - error(b) if weights[a].sum() < weights[b].sum() else torch.inf
+        for a, b in pairs
+    ]
+    assert min(rises) < max(rises) == torch.inf
+    costs = merging_costs(best.clusters, neighbors).tolist()
+    assert costs == pytest.approx([*rises, torch.inf], rel=1e-4)

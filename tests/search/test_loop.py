@@ -92,3 +92,9 @@ def test_fifty_clusters_on_a_line_get_two_centers_each():
 def test_by_default_a_hundred_true_clusters_get_one_center_each(device, sizes, seed):
     points, truth = blobs(100, sizes, seed=seed)
     assert same_partition(torchkmu.fit(points.to(device), 100, seed=seed).labels, truth)
+
+
+def test_small_clusters_beside_far_larger_ones_are_nearly_always_found():
+    """Parting two small ones gains only a little more than halving a large one does."""
+    sets = (blobs(100, [25] * 90 + [2000] * 10, seed=seed) for seed in range(10))
+    assert sum(same_partition(torchkmu.fit(X, 100, seed=0).labels, truth) for X, truth in sets) >= 7

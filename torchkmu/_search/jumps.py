@@ -8,16 +8,17 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
 from torchkmu._search.budget import ROUND_STEPS, step_work
+from torchkmu._search.neighbors import merging_costs, neighbors_of, protected
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.splits import principal_splits, random_splits
 
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
-# therefore blurred by this share, and by that much more for each of the last few failures in a row.
-BLUR, BLUR_PER_MISS, MAX_MISSES = 0.05, 0.1, 3
+# therefore blurred by this share, and by that much more for each of the last few retries.
+BLUR, BLUR_PER_FAILURE, MAX_FAILURES = 0.05, 0.1, 3
 # Of many jumps, those are left out whose split gains less than this share of the utility lost. The
 # rest is often made up for as the neighbors settle.
-HOPE = 0.4
+HOPE = 0.5
 # However few the jumps, splits are tried on this many more clusters.
 SPARE_CANDIDATES = 4
 
@@ -38,17 +39,20 @@ class Jumps(NamedTuple):
     counts: np.ndarray
 
 
-def choose(best: Partition, run: Run, counts: np.ndarray, misses: np.ndarray) -> Jumps:
-    """Up to `counts[b]` jumps in problem b, whose last `misses[b]` rounds have failed."""
+def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) -> Jumps:
+    """Up to `counts[b]` jumps in problem b, whose last `failures[b]` single ones have failed."""
     rows, m = run.rows, int(counts.max())
     run.budget.charge(ROUND_STEPS * step_work(rows, run.k, 0))
-    blur = torch.from_numpy((BLUR + BLUR_PER_MISS * misses.clip(max=MAX_MISSES))[:, None])
+    blur = torch.from_numpy((BLUR + BLUR_PER_FAILURE * failures.clip(max=MAX_FAILURES))[:, None])
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
     errors = best.clusters.errors()
     targets, gains, offsets = _largest_errors(best, run, errors, m, blur)
-    utilities = _blurred(best.utilities(errors), run, blur)
+    utilities, neighbors = best.utilities(errors), neighbors_of(best)
+    if run.settings.merging:
+        utilities = utilities.minimum(merging_costs(best.clusters, neighbors))
+    utilities = _blurred(utilities, run, blur)
     utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
-    utility, sources = _top(_protect_neighbors(best, utilities) if m > 1 else utilities, run, -m)
+    utility, sources = _top(protected(utilities, neighbors) if m > 1 else utilities, run, -m)
     hopeful = gains >= HOPE * utility
     hopeful[:, 0] = utility[:, 0].isfinite()
     chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
@@ -97,21 +101,6 @@ def _promise(best: Partition, errors: Tensor) -> Tensor:
     errors, mass = (t.view(best.rows.problems, -1) for t in (errors, best.clusters.mass))
     radius = (errors / errors.sum(1, keepdim=True)) / (mass / mass.sum(1, keepdim=True))
     return (errors * (1 + radius.nan_to_num_(0, 0, 0))).flatten()
-
-
-def _protect_neighbors(best: Partition, utilities: Tensor) -> Tensor:
-    """Two close centers both look useless. Keep the neighbor of each center that is less useful."""
-    near, team, count = best.near, best.rows.team, len(utilities)
-
-    def least_by(labels: Tensor, values: Tensor) -> Tensor:
-        return values.new_full((count + 1,), torch.inf).scatter_reduce_(0, labels, values, "amin")
-
-    # A center's neighbor is the runner-up that comes nearest to any of its rows.
-    closest = team.min(least_by(near.labels, near.second)).index_select(0, near.labels)
-    runners = near.runners.float().masked_fill_(near.second > closest, torch.inf)
-    neighbors = team.min(least_by(near.labels, runners))[:-1].clamp_(max=count).long()
-    ranks = utilities.argsort(stable=True).argsort().float()
-    return utilities.masked_fill(least_by(neighbors, ranks)[:-1] < ranks, torch.inf)
 
 
 def _top(values: Tensor, run: Run, m: int) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
     stop = pace.deadline_reason()
 
     while (active := (pace.failures <= settings.retries) & (sse > 0)).any() and not stop:
-        jumps = choose(best, run, pace.counts * active, pace.misses)
+        jumps = choose(best, run, pace.counts * active, pace.failures)
         trial = jump(best, run, jumps)
         steps = settle(trial, run, settings.steps)
         trial_sse = trial.sse()

@@ -18,20 +18,18 @@ class Pace:
     Attributes:
         counts: How many jumps to try next.
         failures: How many single jumps in a row have failed.
-        misses: How many rounds in a row have, with any number of jumps.
         leaping: Whether the last round was a leap.
     """
 
     def __init__(self, run: Run) -> None:
         self.run = run
         self.counts = np.full(run.rows.problems, self._most(0.0))
-        self.failures = self.misses = np.zeros_like(self.counts)
+        self.failures = np.zeros_like(self.counts)
         self.leaping = False
 
     def note(self, made: np.ndarray, better: np.ndarray, gain: np.ndarray) -> None:
         """A round of `made` jumps has ended, and gained this share of the SSE."""
         self.failures = np.where(better, 0, self.failures + (made <= 1))
-        self.misses = np.where(better, 0, self.misses + 1)
         bar = np.minimum(LEAP, made / self.run.k) if self.leaping else LEAP
         self.leaping = bool((gain > bar).any())
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)

@@ -21,6 +21,7 @@ class Settings:
     retries: int | None = 2  # single jumps that may fail in a row; None for no jumps at all
     bulk: float = 0.0  # the share of the centers that jump in the first round; at least one does
     taper: float = 0.0  # that share falls with this power of the budget that is left
+    merging: bool = False  # a center's utility is at most the cost of merging it with its neighbor
     principal: bool = False  # split along the principal axis, not in a random direction
     candidates: int = 1  # for each jump, try to split this many clusters
     steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
@@ -52,6 +53,7 @@ _BALANCED = Settings(
     first_steps=0,
     bulk=1 / 8,
     taper=1,
+    merging=True,
     principal=True,
     candidates=3,
     steps=4,

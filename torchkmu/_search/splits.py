@@ -16,6 +16,8 @@ from torchkmu._search.run import Run
 EPSILON = 0.01
 # A principal axis is found from about this many rows of a cluster, in this many power iterations.
 SAMPLE_ROWS, ITERATIONS = 64, 2
+# A few clusters share this many. Their gains are then sure enough to choose a single jump by.
+SHARED_ROWS = 2048
 
 
 def random_splits(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Tensor:
@@ -78,7 +80,8 @@ def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> _Samp
         t.index_select(0, index) for t in (near.labels, rows.weights, near.first)
     )
     mass, error = (t.index_select(0, labels) for t in (best.clusters.mass, errors))
-    odds = (weights * (1 / mass + first / error) * (SAMPLE_ROWS / 2)).clamp_(max=1).to(rows.dtype)
+    size = max(SAMPLE_ROWS, SHARED_ROWS * rows.problems / len(targets))
+    odds = (weights * (1 / mass + first / error) * (size / 2)).clamp_(max=1).to(rows.dtype)
     kept = index_of(run.chance.uniform(odds) <= odds)
     found = (index, places.index_select(0, labels), weights / odds)
     return _Sample(*(t.index_select(0, kept) for t in found))
