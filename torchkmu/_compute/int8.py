@@ -37,7 +37,7 @@ class Int8(Narrow):
         self.finer, self.mostly_blurred = finer, False
 
     def encode(self, x: Tensor, centers: bool = False) -> Codes:
-        length, wild = torch.linalg.vector_norm(x, dim=2), x[..., :0]
+        length, wild = torch.linalg.vector_norm(x, dim=2), x.new_empty((*x.shape[:2], 0))
         if self.wild_count:
             wild = x[..., self.wild]
             x.index_fill_(2, self.wild, 0)
@@ -66,15 +66,16 @@ class Int8(Narrow):
         count: int = 2,
         pick: keys.Pick = keys.least,
     ) -> tuple[Tensor, Tensor]:
-        c = self.encode(centers - self.rows.origin, centers=True)
+        blur = centers.new_empty(centers.shape[:2])
 
         def tiles(block: slice) -> Tiles:
-            return self._tiles(index, c.cut(block), None if scale is None else scale[:, block])
+            c = self.encode(centers[:, block] - self.rows.origin, centers=True)
+            blur[:, block] = c.length * c.rounding * (2 / self.rows.d**0.5)
+            return self._tiles(index, c, None if scale is None else scale[:, block])
 
         labels, distances = self._least(index, centers.shape[1], tiles, count, pick)
         if self.rows.problems == 1:
-            blur = (c.length * c.rounding)[0] * (2 / self.rows.d**0.5)
-            again = index_of(take(blur, labels[0, :, 0]) > MAX_BLUR * distances[0, :, 1])
+            again = index_of(take(blur[0], labels[0, :, 0]) > MAX_BLUR * distances[0, :, 1])
             self.mostly_blurred = 2 * len(again) > index.shape[1]
             if len(again):
                 found = self.finer.least(index[:, again], centers, scale, count, pick)

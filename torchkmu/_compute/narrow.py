@@ -156,7 +156,7 @@ class Half(Narrow):
         length, kind = torch.linalg.vector_norm(x, dim=2).clamp_(min=TINY), torch.finfo(self.dtype)
         rounding = length * (kind.eps / 2 + kind.eps * kind.tiny * self.rows.d**0.5)
         values = x.div_(length[..., None]).to(self.dtype)
-        return Codes(values, x[..., :0], length, length, rounding)
+        return Codes(values, x.new_empty((*x.shape[:2], 0)), length, length, rounding)
 
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda x: torch.bmm(x, c.mT, out_dtype=torch.float32).mul_(factors[:, None])
