@@ -1,5 +1,6 @@
 """The jump: the least useful centers go to the clusters of largest error."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,12 +48,12 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
     errors = best.clusters.errors()
     targets, gains, offsets = _largest_errors(best, run, errors, m, blur)
-    utilities, neighbors = best.utilities(errors), neighbors_of(best)
+    utilities, neighbors = best.utilities(errors), cache(lambda: neighbors_of(best))
     if run.settings.merging:
-        utilities = utilities.minimum(merging_costs(best.clusters, neighbors))
+        utilities = utilities.minimum(merging_costs(best.clusters, neighbors()))
     utilities = _blurred(utilities, run, blur)
     utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
-    utility, sources = _top(protected(utilities, neighbors) if m > 1 else utilities, run, -m)
+    utility, sources = _top(protected(utilities, neighbors()) if m > 1 else utilities, run, -m)
     hopeful = gains >= HOPE * utility
     hopeful[:, 0] = utility[:, 0].isfinite()
     chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
