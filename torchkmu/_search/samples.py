@@ -2,9 +2,8 @@
 
 import math
 
-import torch
-
 from torchkmu._compute.draw import Chance, sample
+from torchkmu._compute.nearest import Plain
 from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
 from torchkmu._search.settings import Settings
@@ -47,9 +46,8 @@ def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:
 
 def _uneven(rows: Rows) -> bool:
     """By a glance, on every rank that has enough rows to tell."""
-    x, even = rows.read(rows.glance()), False
-    if (m := x.shape[1]) >= 4:
-        gaps = torch.cdist(x, x, compute_mode="donot_use_mm_for_euclid_dist")
-        gaps = gaps.topk(2, largest=False).values[..., 1].sort().values
+    index, even = rows.glance(), False
+    if (m := index.shape[1]) >= 4:
+        gaps = Plain(rows).nearest(index, rows.read(index), None).second.sqrt().sort().values
         even = bool((gaps[:, 3 * m // 4] < UNEVEN * gaps[:, m // 4]).any())
     return rows.team.counts(even) == [0]
