@@ -29,6 +29,12 @@ BREAKS = {
         "failures <= settings.retries + 1",
         "search/test_loop.py::test_the_search_ends_when_failures_in_a_row_exceed_the_retries",
     ),
+    "later nearest": (
+        "_compute/keys.py",
+        "low_bits(k)).long(), INFINITY",
+        "low_bits(k)).long() // 2, INFINITY",
+        "compute/test_keys.py::test_the_least_keys",
+    ),
     "second nearest": (
         "_compute/keys.py",
         "torch.iinfo(keys.dtype).max",
