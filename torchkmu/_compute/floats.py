@@ -8,7 +8,7 @@ from torch import Tensor
 from torchkmu._compute import onednn
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows, square_norm
-from torchkmu._compute.tiled import Tiled, Tiles, reach
+from torchkmu._compute.tiled import EVERY, Tiled, Tiles, reach
 
 # Below this many multiplications a call, oneDNN's overhead outweighs its speed.
 ONEDNN_MIN_WORK = 1 << 21
@@ -25,7 +25,7 @@ class Floats(Tiled):
         self.kept: Tensor | None = None
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
-        c = self._centered(centers.to(self.dtype, copy=True))
+        c = centers.to(self.dtype) - self.rows.origin
         norms = square_norm(c)[..., None]
         right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)
         if scale is not None:
@@ -33,10 +33,15 @@ class Floats(Tiled):
         k, d = centers.shape[1:]
         if self.keeps and self.kept is None and index.numel() == len(self.rows):
             self._keep()  # not before: most back ends only ever see a few close calls
-        for span, left in self._left(index, min(k, 2 * d)):  # short rows, for many tiles at once
-            for part in self.rows.parts(index[:, span], max(k, d)):
-                place = slice(span.start + part.start, span.start + part.stop)
-                yield place, self.product(left[:, part], right).to(self.rows.dtype)
+        # A tile has many rows of few problems, since a product is slow on few rows.
+        for some in self.rows.parts(index[:, 0], index.shape[1] * max(k, d)):
+            for span, left in self._left(index, some, min(k, 2 * d)):  # short, so for many tiles
+                for part in self.rows.parts(left[..., 0], max(k, d)):
+                    place = slice(span.start + part.start, span.start + part.stop)
+                    yield (
+                        (some, place),
+                        self.product(left[:, part], right[some]).to(self.rows.dtype),
+                    )
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         return left @ right.mT
@@ -46,11 +51,14 @@ class Floats(Tiled):
         rounding = (self.rows.d + 8) * torch.finfo(self.dtype).eps
         return (length + reach(length, near)).square_().mul_(rounding)
 
-    def _left(self, index: Tensor, width: int) -> Iterator[tuple[slice, Tensor]]:
-        """Like `Rows.tiles`, but as (x, |x|^2, 1)."""
+    def _left(self, index: Tensor, problems: slice, width: int) -> Iterator[tuple[slice, Tensor]]:
+        """Like `Rows.tiles`, but of some problems, and as (x, |x|^2, 1)."""
+        index = index[problems]
         if self.kept is None:
             for part, x in self.rows.tiles(index, width):
-                norms = square_norm(x := self._centered(x))[..., None]
+                norms = square_norm(x := x.to(self.dtype).sub_(self.rows.origin[problems]))[
+                    ..., None
+                ]
                 yield part, torch.cat([x, norms, torch.ones_like(norms)], 2)
         else:
             for part in self.rows.parts(index, max(width, self.rows.d)):
@@ -59,12 +67,9 @@ class Floats(Tiled):
     def _keep(self) -> None:
         index = self.rows.span(0, self.rows.n)
         kept = self.rows.hardware.large_empty((*index.shape, self.rows.d + 2), self.dtype)
-        for part, left in self._left(index, 0):
+        for part, left in self._left(index, EVERY, 0):
             kept[:, part] = left
         self.kept = kept.flatten(0, 1)
-
-    def _centered(self, x: Tensor) -> Tensor:
-        return x.to(self.dtype).sub_(self.rows.origin)
 
 
 class OneDnn(Floats):

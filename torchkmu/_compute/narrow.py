@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkmu._compute.indexing import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.tiled import Bounds, Tiled, Tiles, reach
+from torchkmu._compute.tiled import EVERY, Bounds, Tiled, Tiles, reach
 
 TINY = torch.finfo(torch.float32).tiny
 
@@ -67,7 +67,7 @@ class Narrow(Tiled):
                 length[:, part, 0], rounding[:, part, 0] = x.length, x.rounding
                 tile = product(x).addcmul_(rounding[:, part], c_length + c_rounding, value=-2)
                 tile.addcmul_(length[:, part], c_rounding, value=-2)
-                yield part, tile.add_(length[:, part].square(), alpha=shrunk)
+                yield (EVERY, part), tile.add_(length[:, part].square(), alpha=shrunk)
 
         labels, least = self._least(index, centers.shape[1], floors, count)
         c_length, c_rounding = (
@@ -91,7 +91,7 @@ class Narrow(Tiled):
         scale = torch.ones_like(c.step) if scale is None else scale
         product = self._affine(c, -2 * scale, c.length.square() * scale)
         for part, x in self._codes(index, scale.shape[1]):
-            yield part, product(x).addcmul_(x.length.square()[..., None], scale[:, None])
+            yield (EVERY, part), product(x).addcmul_(x.length.square()[..., None], scale[:, None])
 
     def _affine(self, c: Codes, factors: Tensor, terms: Tensor) -> Callable[[Codes], Tensor]:
         """The function from x to `x @ c.mT * factors + terms`. Those two are (B, k)."""

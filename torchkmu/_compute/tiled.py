@@ -15,8 +15,9 @@ from torchkmu._compute.rows import Rows
 # Centers are searched this many at a time. Their numbers take the low 11 bits of a distance.
 MAX_COLUMNS = 2048
 
-# Pairs of a part of the rows and its tile (B, m, k), in the rows' dtype, to overwrite.
-Tiles = Iterator[tuple[slice, Tensor]]
+# Some problems and a part of their rows, with their tile (b, m, k) in the rows' dtype, to overwrite.
+Tiles = Iterator[tuple[tuple[slice, slice], Tensor]]
+EVERY = slice(None)
 
 
 class Bounds(NamedTuple):
@@ -106,8 +107,8 @@ class Tiled(ABC):
         (integer, _), k = BITS[self.rows.dtype], block.stop - block.start
         low, numbers = keys.low_bits(k), torch.arange(k, dtype=integer, device=index.device)
         least = index.new_empty((count, *index.shape), dtype=integer).movedim(0, 2)
-        for part, tile in tiles:
-            least[:, part] = pick(tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers), count)
+        for place, tile in tiles:
+            least[place] = pick(tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers), count)
         labels = (least & low).long().add_(block.start)
         return labels, least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
 
