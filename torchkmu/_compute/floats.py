@@ -33,8 +33,7 @@ class Floats(Tiled):
         k, d = centers.shape[1:]
         if self.keeps and self.kept is None and index.numel() == len(self.rows):
             self._keep()  # not before: most back ends only ever see a few close calls
-        # A tile has many rows of few problems, since a product is slow on few rows.
-        for some in self.rows.parts(index[:, 0], index.shape[1] * max(k, d)):
+        for some in self._groups(index, k):
             for span, left in self._left(index, some, min(k, 2 * d)):  # short, so for many tiles
                 for part in self.rows.parts(left[..., 0], max(k, d)):
                     place = slice(span.start + part.start, span.start + part.stop)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkmu._compute.indexing import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.tiled import EVERY, Bounds, Tiled, Tiles, reach
+from torchkmu._compute.tiled import EVERY, Bounds, Place, Tiled, Tiles, reach
 
 TINY = torch.finfo(torch.float32).tiny
 
@@ -28,8 +28,8 @@ class Codes(NamedTuple):
     length: Tensor
     rounding: Tensor
 
-    def cut(self, part: slice) -> "Codes":
-        return Codes(*(t[:, part] for t in self))
+    def cut(self, problems: slice, part: slice) -> "Codes":
+        return Codes(*(t[problems, part] for t in self))
 
 
 class Narrow(Tiled):
@@ -60,14 +60,14 @@ class Narrow(Tiled):
         shrunk = 1 - 2 * self._summing_error()
 
         def floors(block: slice) -> Tiles:
-            some = c.cut(block)
-            product = self._affine(some, torch.full_like(some.step, -2), shrunk * some.length**2)
-            c_length, c_rounding = some.length[:, None], some.rounding[:, None]
-            for part, x in self._codes(index, c_length.shape[2]):
-                length[:, part, 0], rounding[:, part, 0] = x.length, x.rounding
-                tile = product(x).addcmul_(rounding[:, part], c_length + c_rounding, value=-2)
-                tile.addcmul_(length[:, part], c_rounding, value=-2)
-                yield (EVERY, part), tile.add_(length[:, part].square(), alpha=shrunk)
+            lengths, roundings = c.length[:, None, block], c.rounding[:, None, block]
+            factors, terms = torch.full_like(lengths[:, 0], -2), shrunk * lengths[:, 0] ** 2
+            for place, x, tile in self._affine(index, c.cut(EVERY, block), factors, terms):
+                length[place], rounding[place] = x.length[..., None], x.rounding[..., None]
+                c_length, c_rounding = lengths[place[0]], roundings[place[0]]
+                tile.addcmul_(rounding[place], c_length + c_rounding, value=-2)
+                tile.addcmul_(length[place], c_rounding, value=-2)
+                yield place, tile.add_(length[place].square(), alpha=shrunk)
 
         labels, least = self._least(index, centers.shape[1], floors, count)
         c_length, c_rounding = (
@@ -79,7 +79,7 @@ class Narrow(Tiled):
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
-        for part, x in self._codes(index, 0):
+        for part, x in self._codes(index, EVERY, 0):
             length[:, part], x_error[:, part] = x.length, x.rounding
         c = self.encode(centers - self.rows.origin, centers=True)
         c_error = c.rounding.amax(1, keepdim=True)
@@ -89,38 +89,37 @@ class Narrow(Tiled):
 
     def _tiles(self, index: Tensor, c: Codes, scale: Tensor | None) -> Tiles:
         scale = torch.ones_like(c.step) if scale is None else scale
-        product = self._affine(c, -2 * scale, c.length.square() * scale)
-        for part, x in self._codes(index, scale.shape[1]):
-            yield (EVERY, part), product(x).addcmul_(x.length.square()[..., None], scale[:, None])
+        for place, x, tile in self._affine(index, c, -2 * scale, c.length.square() * scale):
+            yield place, tile.addcmul_(x.length.square()[..., None], scale[place[0], None])
 
-    def _affine(self, c: Codes, factors: Tensor, terms: Tensor) -> Callable[[Codes], Tensor]:
-        """The function from x to `x @ c.mT * factors + terms`. Those two are (B, k)."""
-        multiply = self.multiplier(c.values, c.step * factors)
+    def _affine(
+        self, index: Tensor, c: Codes, factors: Tensor, terms: Tensor
+    ) -> Iterator[tuple[Place, Codes, Tensor]]:
+        """Some rows x at a time, with `x @ c.mT * factors + terms`. Those two are (B, k)."""
         wild = (c.wild * factors[..., None]).mT.contiguous()
-
-        def affine(x: Codes) -> Tensor:
-            tile = multiply(x.values)
-            torch.addcmul(terms[:, None], tile, x.step[..., None], out=tile)
-            for j in range(self.wild_count):  # a global setting could round a product
-                tile.addcmul_(x.wild[..., j, None], wild[:, None, j])
-            return tile
-
-        return affine
+        for some in self._groups(index, terms.shape[1]):
+            multiply = self.multiplier(c.values[some], c.step[some] * factors[some])
+            for part, x in self._codes(index, some, terms.shape[1]):
+                tile = multiply(x.values)
+                torch.addcmul(terms[some, None], tile, x.step[..., None], out=tile)
+                for j in range(self.wild_count):  # a global setting could round a product
+                    tile.addcmul_(x.wild[..., j, None], wild[some, None, j])
+                yield (some, part), x, tile
 
     def _summing_error(self) -> float:
         """Tensor cores truncate as they accumulate: twice the error of rounding."""
         return 2 * (self.rows.d + 8) * torch.finfo(torch.float32).eps
 
-    def _codes(self, index: Tensor, width: int) -> Iterator[tuple[slice, Codes]]:
-        """Like `Rows.tiles`, but encoded."""
+    def _codes(self, index: Tensor, problems: slice, width: int) -> Iterator[tuple[slice, Codes]]:
+        """Like `Rows.tiles`, but of some problems, and encoded."""
+        everyone, index = index.shape == (1, len(self.rows)), index[problems]
         if not self.keeps:
             for part, x in self.rows.tiles(index, width):
-                yield part, self.encode(x.sub_(self.rows.origin))
+                yield part, self.encode(x.sub_(self.rows.origin[problems]))
             return
-        everyone = index.shape == (1, len(self.rows))
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
             if everyone:
-                yield part, self._kept.cut(part)
+                yield part, self._kept.cut(problems, part)
             else:
                 yield part, Codes(*(take(t.flatten(0, 1), index[:, part]) for t in self._kept))
 

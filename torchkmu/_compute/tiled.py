@@ -15,9 +15,11 @@ from torchkmu._compute.rows import Rows
 # Centers are searched this many at a time. Their numbers take the low 11 bits of a distance.
 MAX_COLUMNS = 2048
 
-# Some problems and a part of their rows, with their tile (b, m, k) in the rows' dtype, to overwrite.
-Tiles = Iterator[tuple[tuple[slice, slice], Tensor]]
+# Some of the problems, and a part of their rows.
+Place = tuple[slice, slice]
 EVERY = slice(None)
+# Pairs of a place and its tile (b, m, k), in the rows' dtype, to overwrite.
+Tiles = Iterator[tuple[Place, Tensor]]
 
 
 class Bounds(NamedTuple):
@@ -79,6 +81,10 @@ class Tiled(ABC):
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         lost = self._lost(centers.shape[1])
         return self.product_error(index, centers, near).add_(near.second, alpha=lost)
+
+    def _groups(self, index: Tensor, k: int) -> list[slice]:
+        """As many problems as fit in a tile whole, or one: a product is slow on few rows."""
+        return self.rows.parts(index[:, 0], index.shape[1] * max(k, self.rows.d))
 
     def _lost(self, k: int) -> float:
         """The share of a distance that can be lost to a center's number."""
