@@ -48,7 +48,7 @@ class Kernel:
     LAUNCHES = 3
 
     def __init__(self, backend):
-        self.backend = backend
+        self.backend, self.grain = backend, backend.grain
 
     def nearest(self, *args):
         with torch.utils._python_dispatch._disable_current_modes():

@@ -20,7 +20,7 @@ class Floats(Tiled):
     def __init__(self, rows: Rows, dtype: torch.dtype, reused: bool) -> None:
         """If the rows will be `reused` and there is room, their side of the product is kept."""
         super().__init__(rows)
-        self.dtype = dtype
+        self.dtype, self.grain = dtype, 4 * torch.finfo(dtype).eps
         self.keeps = reused and len(rows) * (rows.d + 2) * dtype.itemsize <= rows.room // 4
         self.kept: Tensor | None = None
 

@@ -80,6 +80,7 @@ class Fused:
         self.rows = rows
         self.kernel = _kernel()
         self.layout: Layout = self.kernel.Layout.of(rows.d, split)
+        self.grain = 4 * (torch.finfo(torch.float32).eps + self._noise()[0] / rows.d**0.5)
         self.width = (1 + split) * self.layout.columns * math.ceil(rows.d / self.layout.columns)
         self.code_bytes = 2 * self.width + 8
         self.reserved = len(rows) * self.code_bytes if len(rows) * self.code_bytes <= room else 0

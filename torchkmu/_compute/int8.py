@@ -11,12 +11,10 @@ from torch import Tensor
 from torchkmu._compute import keys, onednn
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.narrow import TINY, Codes, Narrow
+from torchkmu._compute.nearest import MAX_BLUR
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Tiled, Tiles
 
-# A row is blurred if its center's rounding usually changes a distance by over this share of the
-# row's distance to its runner-up.
-MAX_BLUR = 0.04
 # One column in this many may be wild. It is if it is this many times as large as any of the others.
 COLUMNS_PER_WILD, WILD = 48, 2.5
 
@@ -35,6 +33,7 @@ class Int8(Narrow):
         self.wild = _wild_columns(rows)
         super().__init__(rows, reused, len(self.wild))
         self.finer, self.mostly_blurred = finer, False
+        self.grain = finer.grain if rows.problems == 1 else 4 / onednn.int8_levels() / rows.d**0.5
 
     def encode(self, x: Tensor, centers: bool = False) -> Codes:
         length, wild = torch.linalg.vector_norm(x, dim=2), x.new_empty((*x.shape[:2], 0))

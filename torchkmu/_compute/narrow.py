@@ -140,6 +140,10 @@ class Half(Narrow):
 
     dtype = torch.float16
 
+    def __init__(self, rows: Rows, reused: bool) -> None:
+        super().__init__(rows, reused)
+        self.grain = 2 * torch.finfo(self.dtype).eps / rows.d**0.5
+
     @staticmethod
     @cache
     def available(device: torch.device) -> bool:

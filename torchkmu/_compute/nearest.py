@@ -7,6 +7,10 @@ from torch import Tensor
 
 from torchkmu._compute.rows import Rows
 
+# A row is blurred if its center's rounding usually changes a distance by over this share of the
+# row's distance to its runner-up.
+MAX_BLUR = 0.04
+
 
 class Nearest(NamedTuple):
     """Each row's nearest center and runner-up, and its squared distances to them.
@@ -31,7 +35,13 @@ class Nearest(NamedTuple):
 
 
 class Backend(Protocol):
-    """A way to search the rows that it was made for."""
+    """A way to search the rows that it was made for.
+
+    Attributes:
+        grain: The usual error of a distance near a center, as a share of its squared length.
+    """
+
+    grain: float
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
         """Search rows (B, m) among centers (B, k, d), with each distance times `scale` (B, k)."""
@@ -42,6 +52,8 @@ class Backend(Protocol):
 
 class Plain:
     """`cdist` by direct differences in float64. The other back ends are held to it."""
+
+    grain = 0.0
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows

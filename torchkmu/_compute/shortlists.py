@@ -134,7 +134,7 @@ def _can_stand_in(finder: Finder) -> bool:
     """Dot products in the rows' type must be at least as precise as the finder."""
     backend = finder.backends[0]
     coarse = isinstance(backend, Tiled) and backend.dtype.itemsize <= finder.rows.dtype.itemsize
-    return coarse and listed.available()
+    return coarse and not finder.blurs() and listed.available()
 
 
 def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:

@@ -37,6 +37,7 @@ class Tiled(ABC):
     """A back end that reduces tiles. A subclass says how the distances in them are computed."""
 
     dtype: torch.dtype
+    grain: float
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
