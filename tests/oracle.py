@@ -98,4 +98,5 @@ def rows_of(X, weights=None, room=1 << 26, hardware=None):
         room=room,
         hardware=hardware or Hardware.of(X.device),
         team=Team(),
+        moderate=True,
     )

@@ -10,6 +10,7 @@ from torchkmu._compute import onednn, tiled
 from torchkmu._compute.backends import ladder
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats, OneDnn
+from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Half
 from torchkmu._compute.nearest import Plain
@@ -93,6 +94,25 @@ def test_tuned_back_ends_agree_with_plain(device, shape, k, unit, shift, wild, s
     scale = (randn(shape[0], k).sigmoid() / 3 + 2 / 3).to(device) if scaled else None
     X, centers = (((t + shift) * unit).to(device) for t in (X, centers))
     assert_all_agree_with_plain(X, centers, scale, room=1 << 16)
+
+
+@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1, 1e12), (1e-22, 0), (1e9, 1)])
+def test_float64_rows_are_centered_before_they_are_rounded(device, unit, shift):
+    if Hardware.of(device).wide != torch.float64:
+        pytest.skip("needs float64")
+    X, centers = (randn(2, n, 70, seed=n, dtype=torch.float64) * unit + shift for n in (700, 90))
+    scale = randn(2, 90, dtype=torch.float64).sigmoid() / 3 + 2 / 3
+    assert_all_agree_with_plain(X.to(device), centers.to(device), scale.to(device))
+
+
+@pytest.mark.parametrize(("unit", "apart"), [(1, 1e-3), (1, 1e-11), (1e-22, 1e-3), (1e-30, 0.1)])
+def test_exact_labels_of_float64_rows_see_what_float32_cannot(unit, apart):
+    X = unit * randn(6000, 128, dtype=torch.float64)
+    centers = X[:100].repeat(2, 1) / 3 + unit * apart * randn(200, 128, seed=1).double()
+    finder = Finder(rows_of(X), 200)
+    assert finder.backends[0].tile_dtype == torch.float32
+    labels = finder.exact(finder.rows.index, centers)
+    assert torch.equal(labels, oracle.distances(X, centers).argmin(1))
 
 
 def test_tuned_back_ends_agree_on_tiles_large_enough_for_onednn(device):

@@ -96,7 +96,7 @@ def assert_within_bound(backend, index, centers, scale=None):
     least = true.topk(2, largest=False).values.unbind(2)
     assert (near.labels != near.runners).all()
     for labels, found, wanted in zip(near[:2], near[2:], least, strict=True):
-        assert (labels.dtype, found.dtype) == (torch.int64, torch.float32)
+        assert (labels.dtype, found.dtype) == (torch.int64, backend.rows.dtype)
         assert ((found - wanted).abs() <= error).all()
         assert ((found - true.gather(2, labels[..., None])[..., 0]).abs() <= error).all()
     return error / least[1]
@@ -115,6 +115,15 @@ def test_any_shape_is_searched_within_a_tight_bound(device, n, k, d):
     rows, centers = rows_of(normal(device, n, d), device), normal(device, 1, k, d, seed=1)
     for backend, tight in zip(unchecked(rows), (0.05, 0.0005), strict=True):
         assert assert_within_bound(backend, rows.span(0, n), centers).median() < tight
+
+
+@runs_kernel
+def test_float64_is_centered_before_it_is_rounded(device):
+    X, centers = (normal(device, 2, n, 20, seed=n).double() + 1e12 for n in (40, 30))
+    rows = rows_of(X.flatten(0, 1), device, 2, dtype=torch.float64)
+    backends = fused.rungs(rows, narrow=True, reused=True, forced=True)
+    for backend, tight in zip(backends, (0.05, 0.0005), strict=True):
+        assert assert_within_bound(backend, rows.span(0, 40), centers).median() < tight
 
 
 LAYOUTS = {

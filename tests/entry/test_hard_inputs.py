@@ -306,3 +306,20 @@ def test_the_oracle_refuses_stale_labels():
     result.centers[0] += 0.2
     with pytest.raises(AssertionError):
         oracle.check(result, X)
+
+
+@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1, 1e12), (1e-30, 0), (1e30, 0)])
+def test_large_float64_data_is_fitted_alike_wherever_it_lies(unit, shift):
+    X, truth = oracle.blobs(64, 600, d=64, apart=20)
+    check(result := torchkmu.fit(X := X.double() * unit + shift, 64, seed=0), X)
+    assert oracle.same_partition(result.labels, truth)
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(torch.float32, 1e6), (torch.float64, 1e12)])
+def test_a_few_small_clusters_far_out_get_a_center_each(dtype, far):
+    few, truth = oracle.blobs(8, 5, d=4, apart=100)
+    X = torch.cat([randn(20_000, 4), few]).to(dtype)
+    X[-40:] += far
+    check(result := torchkmu.fit(X, 64, seed=0), X)
+    assert len(result.labels[-40:].unique()) == 8
+    assert oracle.same_partition(result.labels[-40:], truth)

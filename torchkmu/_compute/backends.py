@@ -20,6 +20,8 @@ NARROW_MIN_D = 48
 NARROW_MIN_K = 32
 # Nor does it pay in problems of fewer multiplications a pass than this.
 NARROW_MIN_WORK = 1 << 27
+# Rounding float64 rows to float32 pays with this many distances a pass.
+ROUNDED_MIN_DISTANCES = 1 << 17
 # Sums of int8 products overflow past this many columns.
 INT8_MAX_D = 1 << 16
 
@@ -32,12 +34,13 @@ def forced() -> str:
 
 
 def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
-    """The last is always the plain one. `narrow` admits types with fewer bits than float32."""
+    """The last is always the plain one. `narrow` admits types with fewer bits than the rows'."""
     choice = forced()
     if choice == "plain":
         return [Plain(rows)]
     rungs: list[Backend] = []
-    if rows.dtype == torch.float32:
+    rounded = narrow and rows.moderate and len(rows) * k >= ROUNDED_MIN_DISTANCES
+    if rows.dtype == torch.float32 or rounded:
         large = rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K
         narrow = narrow and large and rows.n * k * rows.d >= NARROW_MIN_WORK
         if choice == "triton" or (choice == "auto" and rows.device.type == "cuda"):

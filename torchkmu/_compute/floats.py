@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchkmu._compute import onednn
 from torchkmu._compute.nearest import Nearest
-from torchkmu._compute.rows import Rows, square_norm
-from torchkmu._compute.tiled import EVERY, Tiled, Tiles, reach
+from torchkmu._compute.rows import EVERY, Rows, square_norm
+from torchkmu._compute.tiled import Tiled, Tiles, reach
 
 # Below this many multiplications a call, oneDNN's overhead outweighs its speed.
 ONEDNN_MIN_WORK = 1 << 21
@@ -21,11 +21,12 @@ class Floats(Tiled):
         """If the rows will be `reused` and there is room, their side of the product is kept."""
         super().__init__(rows)
         self.dtype, self.grain = dtype, 4 * torch.finfo(dtype).eps
+        self.tile_dtype = dtype if rows.dtype == torch.float64 else torch.float32
         self.keeps = reused and len(rows) * (rows.d + 2) * dtype.itemsize <= rows.room // 4
         self.kept: Tensor | None = None
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
-        c = centers.to(self.dtype) - self.rows.origin
+        c = self.rows.centered(centers.clone(), self.dtype)
         norms = square_norm(c)[..., None]
         right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)
         if scale is not None:
@@ -37,10 +38,8 @@ class Floats(Tiled):
             for span, left in self._left(index, some, min(k, 2 * d)):  # short, so for many tiles
                 for part in self.rows.parts(left[..., 0], max(k, d)):
                     place = slice(span.start + part.start, span.start + part.stop)
-                    yield (
-                        (some, place),
-                        self.product(left[:, part], right[some]).to(self.rows.dtype),
-                    )
+                    tile = self.product(left[:, part], right[some])
+                    yield (some, place), tile.to(self.tile_dtype)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         return left @ right.mT
@@ -48,16 +47,14 @@ class Floats(Tiled):
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         length = self.rows.lengths(index)
         rounding = (self.rows.d + 8) * torch.finfo(self.dtype).eps
-        return (length + reach(length, near)).square_().mul_(rounding)
+        return (length + reach(length, near)).square_().mul_(rounding).add_(self._underflow())
 
     def _left(self, index: Tensor, problems: slice, width: int) -> Iterator[tuple[slice, Tensor]]:
         """Like `Rows.tiles`, but of some problems, and as (x, |x|^2, 1)."""
         index = index[problems]
         if self.kept is None:
             for part, x in self.rows.tiles(index, width):
-                norms = square_norm(x := x.to(self.dtype).sub_(self.rows.origin[problems]))[
-                    ..., None
-                ]
+                norms = square_norm(x := self.rows.centered(x, self.dtype, problems))[..., None]
                 yield part, torch.cat([x, norms, torch.ones_like(norms)], 2)
         else:
             for part in self.rows.parts(index, max(width, self.rows.d)):

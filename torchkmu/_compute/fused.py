@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -35,7 +35,7 @@ _warned: set[torch.device] = set()
 
 
 def rungs(rows: Rows, *, narrow: bool, reused: bool, forced: bool) -> list[Backend]:
-    """The fused back ends for float32 rows, the quickest first, or none if tensor ops should run.
+    """The fused back ends for some rows, the quickest first, or none if tensor ops should run.
 
     If `forced`, whatever stands in the kernel's way is an error.
     """
@@ -88,7 +88,22 @@ class Fused:
         self.searched = 0
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        c = self._encode_all(centers.float())
+        labels, runners, *distances = self._nearest(index, centers, scale)
+        return Nearest(labels, runners, *(t.to(self.rows.dtype) for t in distances))
+
+    def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+        """No row is read: the way to it through its nearest center bounds its length."""
+        single, (rounding, summing) = torch.finfo(torch.float32), self._noise()
+        lengths = torch.linalg.vector_norm(centers - self.rows.origin, dim=2)
+        slack = (1 - math.sqrt(rounding + summing)) ** -3  # for the error in `first` itself
+        x = lengths.gather(1, near.labels % centers.shape[1]).add_(near.first.sqrt()).mul_(slack)
+        c = near.second.sqrt().add_(x).minimum(lengths.amax(1, keepdim=True))
+        bound = (x + c).square_().mul_(summing).addcmul_(x, c, value=4 * rounding)
+        lost = self.layout.centers * single.eps  # the low bits, which held the lane
+        return bound.add_(near.second, alpha=lost).add_(self.rows.d * single.tiny)
+
+    def _nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+        c = self._encode_all(centers)
         scale = c.sizes.new_ones(centers.shape[:2]) if scale is None else scale.float()
         self.searched += index.numel()
         if self.kept is None and self.reserved and self.searched >= len(self.rows):
@@ -103,17 +118,6 @@ class Fused:
             for whole, piece in zip(near, found, strict=True):
                 whole[:, part] = piece
         return near
-
-    def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        """No row is read: the way to it through its nearest center bounds its length."""
-        single, (rounding, summing) = torch.finfo(torch.float32), self._noise()
-        lengths = torch.linalg.vector_norm(centers - self.rows.origin, dim=2)
-        slack = (1 - math.sqrt(rounding + summing)) ** -3  # for the error in `first` itself
-        x = lengths.gather(1, near.labels % centers.shape[1]).add_(near.first.sqrt()).mul_(slack)
-        c = near.second.sqrt().add_(x).minimum(lengths.amax(1, keepdim=True))
-        bound = (x + c).square_().mul_(summing).addcmul_(x, c, value=4 * rounding)
-        lost = self.layout.centers * single.eps  # the low bits, which held the lane
-        return bound.add_(near.second, alpha=lost).add_(self.rows.d * single.tiny)
 
     def _noise(self) -> tuple[float, float]:
         """The relative errors of a code and of a sum.
@@ -147,13 +151,21 @@ class Fused:
                 yield part, self._encode_all(x)
 
     def _encode_all(self, points: Tensor) -> Codes:
+        if self.rows.dtype == torch.float64:  # the kernel would round them before it subtracts
+            points = (points - self.rows.origin).float()
         return self._encode(points.contiguous().view(-1, self.rows.d), _count(points), 1.0)
+
+    @cached_property
+    def _origin(self) -> Tensor:
+        """What is left for the kernel to subtract."""
+        origin = self.rows.origin.contiguous()
+        return origin if origin.dtype == torch.float32 else origin.float().zero_()
 
     def _encode(self, data: Tensor, index: Tensor, gain: float) -> Codes:
         codes, options = self._blank(index), self.layout.encode_options()
         with torch.cuda.device_of(index):
             self.kernel.encode[_grid(index, options["ROWS"])](
-                *(data, index.contiguous(), self.rows.origin.contiguous(), *codes),
+                *(data, index.contiguous(), self._origin, *codes),
                 *(float(gain), data.stride(0), index.shape[1], self.rows.d),
                 **options,
             )
@@ -183,7 +195,7 @@ def _kernel() -> ModuleType:
 def _direct(rows: Rows) -> bool:
     data = rows.data
     readable = data.device == rows.device and data.dtype in DIRECT_TYPES and data.stride(1) == 1
-    return readable and not rows.spherical
+    return readable and rows.dtype == torch.float32 and not rows.spherical
 
 
 def _count(points: Tensor) -> Tensor:
@@ -269,6 +281,7 @@ def _check(like: Rows, layout: "Layout", dtype: torch.dtype) -> str | None:
         data=data.to(dtype),
         problems=2,
         weights=data.new_ones(2 * n),
+        dtype=torch.float32,
         gain=2.0,
         spherical=False,
         room=1 << 25,

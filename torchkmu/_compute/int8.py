@@ -68,7 +68,7 @@ class Int8(Narrow):
         blur = centers.new_empty(centers.shape[:2])
 
         def tiles(block: slice) -> Tiles:
-            c = self.encode(centers[:, block] - self.rows.origin, centers=True)
+            c = self._encode_centers(centers[:, block])
             blur[:, block] = c.length * c.rounding * (2 / self.rows.d**0.5)
             return self._tiles(index, c, None if scale is None else scale[:, block])
 

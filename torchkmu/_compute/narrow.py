@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import take
 from torchkmu._compute.nearest import Nearest
-from torchkmu._compute.rows import Rows
-from torchkmu._compute.tiled import EVERY, Bounds, Place, Tiled, Tiles, reach
+from torchkmu._compute.rows import EVERY, Rows
+from torchkmu._compute.tiled import Bounds, Place, Tiled, Tiles, reach
 
 TINY = torch.finfo(torch.float32).tiny
 
@@ -51,11 +51,11 @@ class Narrow(Tiled):
         """The function from x to `x @ c.mT` in float32, each column times its factor (B, k)."""
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
-        return self._tiles(index, self.encode(centers - self.rows.origin, centers=True), scale)
+        return self._tiles(index, self._encode_centers(centers), scale)
 
     def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
         """An error for each pair leaves half the contenders that one for each row would."""
-        c = self.encode(centers - self.rows.origin, centers=True)
+        c = self._encode_centers(centers)
         length, rounding = index.new_empty((2, *index.shape, 1), dtype=torch.float32)
         shrunk = 1 - 2 * self._summing_error()
 
@@ -74,21 +74,28 @@ class Narrow(Tiled):
             t.gather(1, labels.flatten(1)).view_as(least) for t in (c.length, c.rounding)
         )
         error = 2 * (rounding * (c_length + c_rounding) + length * c_rounding)
-        error += (1 - shrunk) * (length.square() + c_length.square())
-        return Bounds(labels, least, least * (1 + self._lost(centers.shape[1])) + 2 * error)
+        error += (1 - shrunk) * (length.square() + c_length.square()) + self._underflow()
+        return Bounds(
+            labels,
+            least - self._underflow(),
+            least * (1 + self._lost(centers.shape[1])) + 2 * error,
+        )
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
         for part, x in self._codes(index, EVERY, 0):
             length[:, part], x_error[:, part] = x.length, x.rounding
-        c = self.encode(centers - self.rows.origin, centers=True)
+        c = self._encode_centers(centers)
         c_error = c.rounding.amax(1, keepdim=True)
         c_length = reach(length, near).minimum(c.length.amax(1, keepdim=True))
-        sums = self._summing_error() * (length + c_length).square()
+        sums = self._summing_error() * (length + c_length).square() + self._underflow()
         return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
 
+    def _encode_centers(self, centers: Tensor) -> Codes:
+        return self.encode((centers - self.rows.origin).float(), centers=True)
+
     def _tiles(self, index: Tensor, c: Codes, scale: Tensor | None) -> Tiles:
-        scale = torch.ones_like(c.step) if scale is None else scale
+        scale = torch.ones_like(c.step) if scale is None else scale.float()
         for place, x, tile in self._affine(index, c, -2 * scale, c.length.square() * scale):
             yield place, tile.addcmul_(x.length.square()[..., None], scale[place[0], None])
 
@@ -115,7 +122,7 @@ class Narrow(Tiled):
         everyone, index = index.shape == (1, len(self.rows)), index[problems]
         if not self.keeps:
             for part, x in self.rows.tiles(index, width):
-                yield part, self.encode(x.sub_(self.rows.origin[problems]))
+                yield part, self.encode(self.rows.centered(x, torch.float32, problems))
             return
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
             if everyone:
@@ -130,7 +137,8 @@ class Narrow(Tiled):
         wild = index.new_empty((*index.shape, self.wild_count), dtype=torch.float32)
         kept = Codes(values, wild, *index.new_empty((3, *index.shape), dtype=torch.float32))
         for part, x in self.rows.tiles(index):
-            for whole, piece in zip(kept, self.encode(x.sub_(self.rows.origin)), strict=True):
+            codes = self.encode(self.rows.centered(x, torch.float32))
+            for whole, piece in zip(kept, codes, strict=True):
                 whole[:, part] = piece
         return kept
 

@@ -17,6 +17,8 @@ GLANCE_ROWS = 256
 MEDIAN_ROWS = 32
 # The working memory that a search takes for each row, in float32.
 SEARCH_BYTES = 160
+# All the problems, where some could be chosen.
+EVERY = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Rows:
         room: The bytes that tiles and caches may take.
         members: (B * n,). If given, these rows of `data` are the only ones.
         unit_dtype: If given, rows are made unit in this type, as they were before being widened.
+        moderate: It is known that float32 could hold the squares of these rows.
     """
 
     data: Tensor
@@ -50,6 +53,7 @@ class Rows:
     team: Team
     members: Tensor | None = None
     unit_dtype: torch.dtype | None = None
+    moderate: bool = False
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -132,6 +136,11 @@ class Rows:
         for part, x in self.tiles(index):
             out[part] = square_norm(x.sub_(centers.index_select(0, labels[part])))
         return out
+
+    def centered(self, points: Tensor, dtype: torch.dtype, problems: slice = EVERY) -> Tensor:
+        """Points (b, m, d) about the origin, and only then rounded. It may overwrite them."""
+        wide = torch.promote_types(points.dtype, dtype)
+        return points.to(wide).sub_(self.origin[problems]).to(dtype)
 
     def lengths(self, index: Tensor) -> Tensor:
         """Distances of rows (B, m) from the origin."""

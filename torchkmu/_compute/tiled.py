@@ -17,8 +17,7 @@ MAX_COLUMNS = 2048
 
 # Some of the problems, and a part of their rows.
 Place = tuple[slice, slice]
-EVERY = slice(None)
-# Pairs of a place and its tile (b, m, k), in the rows' dtype, to overwrite.
+# Pairs of a place and its tile (b, m, k), to overwrite.
 Tiles = Iterator[tuple[Place, Tensor]]
 
 
@@ -34,9 +33,15 @@ class Bounds(NamedTuple):
 
 
 class Tiled(ABC):
-    """A back end that reduces tiles. A subclass says how the distances in them are computed."""
+    """A back end that reduces tiles. A subclass says how the distances in them are computed.
+
+    Attributes:
+        dtype: The type of what is multiplied.
+        tile_dtype: That of the tiles.
+    """
 
     dtype: torch.dtype
+    tile_dtype = torch.float32
     grain: float
 
     def __init__(self, rows: Rows) -> None:
@@ -87,9 +92,13 @@ class Tiled(ABC):
         """As many problems as fit in a tile whole, or one: a product is slow on few rows."""
         return self.rows.parts(index[:, 0], index.shape[1] * max(k, self.rows.d))
 
+    def _underflow(self) -> float:
+        """What a distance can lose to terms that are too small for a tile."""
+        return (self.rows.d + 8) * torch.finfo(self.tile_dtype).tiny
+
     def _lost(self, k: int) -> float:
         """The share of a distance that can be lost to a center's number."""
-        return 2 * min(k, MAX_COLUMNS) * torch.finfo(self.rows.dtype).eps
+        return 2 * min(k, MAX_COLUMNS) * torch.finfo(self.tile_dtype).eps
 
     def _least(
         self,
@@ -111,13 +120,14 @@ class Tiled(ABC):
     def _reduce(
         self, index: Tensor, block: slice, tiles: Tiles, count: int, pick: keys.Pick
     ) -> tuple[Tensor, Tensor]:
-        (integer, _), k = BITS[self.rows.dtype], block.stop - block.start
+        (integer, _), k = BITS[self.tile_dtype], block.stop - block.start
         low, numbers = keys.low_bits(k), torch.arange(k, dtype=integer, device=index.device)
         least = index.new_empty((count, *index.shape), dtype=integer).movedim(0, 2)
         for place, tile in tiles:
             least[place] = pick(tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers), count)
         labels = (least & low).long().add_(block.start)
-        return labels, least.bitwise_and_(~low).view(self.rows.dtype).clamp_(min=0)
+        distances = least.bitwise_and_(~low).view(self.tile_dtype).clamp_(min=0)
+        return labels, distances.to(self.rows.dtype)
 
 
 def reach(length: Tensor, near: Nearest) -> Tensor:

@@ -39,7 +39,7 @@ def place(
     )
     peaks = () if spherical else (found.peak, peak)
     if not _out_of_range(rows, peaks):
-        return rows
+        return replace(rows, moderate=team.counts(_extreme(peaks, torch.float32)) == [0])
     rows = widened(rows)
     if not spherical and _out_of_range(rows, peaks):
         exponent = SAFE_EXPONENT[rows.dtype] - math.frexp(peak)[1]
@@ -50,7 +50,8 @@ def place(
 def widened(rows: Rows) -> Rows:
     wide = rows.hardware.wide
     ones = rows.weights[:1].to(wide).expand(len(rows))
-    return replace(rows, dtype=wide, weights=ones, unit_dtype=rows.unit_dtype or rows.dtype)
+    unit_dtype = rows.unit_dtype or rows.dtype
+    return replace(rows, dtype=wide, weights=ones, unit_dtype=unit_dtype, moderate=False)
 
 
 def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
@@ -80,9 +81,13 @@ def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
 
 
 def _out_of_range(rows: Rows, peaks: tuple[float, ...]) -> bool:
-    limit = 2.0 ** SAFE_EXPONENT[rows.dtype]
-    extreme = any(peak > limit or 0 < peak < 1 / limit for peak in peaks)
-    return rows.team.counts(extreme or _has_near_twins(rows, 1 / limit))[0] > 0
+    gap = 2.0 ** -SAFE_EXPONENT[rows.dtype]
+    return rows.team.counts(_extreme(peaks, rows.dtype) or _has_near_twins(rows, gap))[0] > 0
+
+
+def _extreme(peaks: tuple[float, ...], dtype: torch.dtype) -> bool:
+    limit = 2.0 ** SAFE_EXPONENT[dtype]
+    return any(peak > limit or 0 < peak < 1 / limit for peak in peaks)
 
 
 def _has_near_twins(rows: Rows, gap: float) -> bool:

@@ -35,7 +35,7 @@ class Settings:
     hit_rate: float = 0.04  # so many of them that about this share do move
     shortlists: bool = False  # search a row's few nearest centers, and all only now and then
     renewal: int = 6  # that is, once in this many searches
-    narrow: bool = False  # search in fewer bits than float32, where that costs no error
+    narrow: bool = False  # search in fewer bits than the rows have, where that costs no error
 
     # The budget
     passes: float = math.inf  # in searches of all rows
