@@ -37,6 +37,7 @@ GENERAL: dict[str, Switch] = {
     "cooling": setting(heat=0.0),
     "momentum": setting(momentum=0.0),
     "a growing sample": setting(warm=False),
+    "a sketch": setting(sketch=False),
     "lazy steps": setting(lazy=False),
     "shortlists": setting(shortlists=False),
     "low precision": partial(patch, "torchkmu._compute.backends.NARROW_MIN_D", math.inf),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkmu._compute.draw import draw
 from torchkmu._compute.rows import square_norm
+from torchkmu._compute.sketch import Sketch
 from torchkmu._compute.table import DistanceTable
 from torchkmu._search.budget import step_work
 from torchkmu._search.run import Run
@@ -23,8 +24,8 @@ GROWTH = 8
 SAME_ROW = 1e-9
 
 
-def seed(run: Run) -> Tensor:
-    """k rows of each problem. Shape (B * k, d)."""
+def seed(run: Run, sketch: Sketch | None = None) -> Tensor:
+    """k rows of each problem. Shape (B * k, d). With a `sketch`, the finder searches its rows."""
     rows, k = run.rows, run.k
     first, _ = draw(rows, rows.weights, 1, run.chance, rows.weights)
     if run.settings.seeding == "greedy-k-means++":
@@ -34,7 +35,7 @@ def seed(run: Run) -> Tensor:
         chosen, closest = first, rows.distances(rows.index, first[:, 0], owners)
     centers = torch.cat([chosen, first.expand(-1, k - chosen.shape[1], -1)], 1).flatten(0, 1)
     vacant = np.tile(np.arange(k) >= chosen.shape[1], (rows.problems, 1))
-    centers = _fill(run, centers, vacant, closest, uniform=run.settings.seeding == "random")
+    centers = _fill(run, centers, vacant, closest, run.settings.seeding == "random", sketch)
     run.budget.charge(step_work(rows, k))
     return centers
 
@@ -49,7 +50,14 @@ def revive(run: Run, centers: Tensor, vacant: np.ndarray, labels: Tensor) -> Ten
     return _fill(run, centers, vacant, closest, uniform=False)
 
 
-def _fill(run: Run, centers: Tensor, vacant: np.ndarray, closest: Tensor, uniform: bool) -> Tensor:
+def _fill(
+    run: Run,
+    centers: Tensor,
+    vacant: np.ndarray,
+    closest: Tensor,
+    uniform: bool,
+    sketch: Sketch | None = None,
+) -> Tensor:
     """k-means++: draw each `vacant` center (B, k) in proportion to the squared distance `closest`.
 
     If `uniform`, all rows that are not yet centers are equally likely. Once there is no such row,
@@ -63,7 +71,8 @@ def _fill(run: Run, centers: Tensor, vacant: np.ndarray, closest: Tensor, unifor
         m = min(max(useful, MIN_BLOCK), 4 * wanted, largest)
         odds = rows.weights * (closest > 0 if uniform else closest)
         candidates, distances = draw(rows, odds, m, run.chance, closest)
-        accepted = _accept(run, candidates, distances, uniform)
+        points = sketch(candidates) if sketch else candidates
+        accepted = _accept(run, points, distances, uniform)
         vacant &= accepted.any(1, keepdims=True)
         accepted &= accepted.cumsum(1) <= vacant.sum(1, keepdims=True)
         slots = vacant & (vacant.cumsum(1) <= accepted.sum(1, keepdims=True))
@@ -71,7 +80,7 @@ def _fill(run: Run, centers: Tensor, vacant: np.ndarray, closest: Tensor, unifor
         centers[_where(slots, centers)] = new
         vacant &= ~slots
         if vacant.any():
-            closest = closest.minimum(_distances_to(run, candidates, accepted))
+            closest = closest.minimum(_distances_to(run, points, accepted))
     return centers
 
 

@@ -15,6 +15,7 @@ class Settings:
     seeding: str = "greedy-k-means++"
     n_init: int = 1
     warm: bool = False  # start from fits of growing samples
+    sketch: bool = False  # seed by distances in a few random directions
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
 
     # The jumps
@@ -50,6 +51,7 @@ class Settings:
 _BALANCED = Settings(
     seeding="k-means++",
     warm=True,
+    sketch=True,
     first_steps=0,
     bulk=1 / 8,
     taper=1,

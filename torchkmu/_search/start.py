@@ -8,6 +8,7 @@ from torchkmu._compute.bags import Bags
 from torchkmu._compute.draw import sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.shortlists import Shortlists
+from torchkmu._compute.sketch import Sketch
 from torchkmu._search.lloyd import settle
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
@@ -15,6 +16,8 @@ from torchkmu._search.seeding import revive, seed
 
 # A warm start seeds from a sample of this many rows for each center, and at least this many.
 SEEDING_ROWS_PER_CENTER, SEEDING_ROWS = 2, 2048
+# A sketch pays with this many columns and centers.
+SKETCH_MIN_D, SKETCH_MIN_K = 128, 128
 
 
 def start(run: Run, centers: Tensor | None) -> Partition:
@@ -44,10 +47,15 @@ def resume(run: Run, centers: Tensor) -> Partition:
 
 
 def _seed(run: Run) -> Tensor:
+    rows, settings = run.rows, run.settings
     size = max(SEEDING_ROWS_PER_CENTER * run.k, SEEDING_ROWS)
-    if run.settings.warm and run.rows.total >= 2 * size:
-        rows = sample(run.rows, size, run.chance)
-        run = replace(run, rows=rows, finder=Finder(rows, run.k, narrow=run.settings.narrow))
+    if settings.warm and rows.total >= 2 * size:
+        rows = sample(rows, size, run.chance)
+    if settings.sketch and rows.d >= SKETCH_MIN_D and run.k >= SKETCH_MIN_K:
+        sketch = Sketch(rows, run.chance)
+        return seed(replace(run, rows=rows, finder=Finder(sketch.rows, run.k)), sketch)
+    if rows is not run.rows:
+        run = replace(run, rows=rows, finder=Finder(rows, run.k, narrow=settings.narrow))
     return seed(run)
 
 
