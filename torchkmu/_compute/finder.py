@@ -67,12 +67,12 @@ class Finder:
         many_close_calls = rung > 0 or isinstance(backend, Narrow)
         listable = self.rows.problems == 1 and len(centers) > CONTENDERS
         if many_close_calls and listable and isinstance(backend, Tiled):
-            labels, doubtful = rerank(backend, index, centers)
+            labels, close = rerank(backend, index, centers)
         else:
             near = self._search(rung, index, centers, None)
             error = self._error(rung, index, centers, near)
-            labels, doubtful = near.labels, near.second - near.first < 2 * error
-        if len(close := index_of(doubtful)):
+            labels, close = near.labels, index_of(near.second - near.first < 2 * error)
+        if len(close):
             labels.index_copy_(0, close, self._decide(index[close], centers, rung + 1))
         return labels
 

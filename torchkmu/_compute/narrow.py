@@ -14,6 +14,8 @@ from torchkmu._compute.rows import EVERY, Rows
 from torchkmu._compute.tiled import Bounds, Place, Tiled, Tiles, reach
 
 TINY = torch.finfo(torch.float32).tiny
+# This many rows tell how long rows usually are, and how far rounding moves them.
+FEW_ROWS = 32
 
 
 class Codes(NamedTuple):
@@ -54,32 +56,31 @@ class Narrow(Tiled):
         return self._tiles(index, self._encode_centers(centers), scale)
 
     def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
-        """An error for each pair leaves half the contenders that one for each row would."""
+        """An error for each pair leaves half the contenders that one for each row would.
+
+        It is a row's share plus a center's, which costs a tile nothing. For 2 r l is at most
+        r^2 / a + a l^2 whatever a is, and with a suitable one hardly less.
+        """
         c = self._encode_centers(centers)
-        length, rounding = index.new_empty((2, *index.shape, 1), dtype=torch.float32)
-        shrunk = 1 - 2 * self._summing_error()
+        _, usual = next(self._codes(index[:, :: index.shape[1] // FEW_ROWS + 1], EVERY, 0))
+        a, b = _balance(usual.rounding, c.length), _balance(c.rounding, usual.length)
+        sums = 2 * self._summing_error()
+        c_error = (c.length + c.rounding).square() * (a + sums) + (c.rounding / b) * c.rounding
+        c_error += self._underflow()
+        x_error, x_part = index.new_empty(index.shape, dtype=torch.float32), b + sums
 
         def floors(block: slice) -> Tiles:
-            lengths, roundings = c.length[:, None, block], c.rounding[:, None, block]
-            factors, terms = torch.full_like(lengths[:, 0], -2), shrunk * lengths[:, 0] ** 2
-            for place, x, tile in self._affine(index, c.cut(EVERY, block), factors, terms):
-                length[place], rounding[place] = x.length[..., None], x.rounding[..., None]
-                c_length, c_rounding = lengths[place[0]], roundings[place[0]]
-                tile.addcmul_(rounding[place], c_length + c_rounding, value=-2)
-                tile.addcmul_(length[place], c_rounding, value=-2)
-                yield place, tile.add_(length[place].square(), alpha=shrunk)
+            terms = (c.length.square() - c_error)[:, block]
+            factors = torch.full_like(terms, -2)
+            for (some, part), x, tile in self._affine(index, c.cut(EVERY, block), factors, terms):
+                square = x.length.square()
+                error = (square * x_part[some]).addcmul_(x.rounding / a[some], x.rounding)
+                x_error[some, part] = error
+                yield (some, part), tile.add_(square.sub_(error)[..., None])
 
         labels, least = self._least(index, centers.shape[1], floors, count)
-        c_length, c_rounding = (
-            t.gather(1, labels.flatten(1)).view_as(least) for t in (c.length, c.rounding)
-        )
-        error = 2 * (rounding * (c_length + c_rounding) + length * c_rounding)
-        error += (1 - shrunk) * (length.square() + c_length.square()) + self._underflow()
-        return Bounds(
-            labels,
-            least - self._underflow(),
-            least * (1 + self._lost(centers.shape[1])) + 2 * error,
-        )
+        error = c_error.gather(1, labels.flatten(1)).view_as(least) + x_error[..., None]
+        return Bounds(labels, least, least * (1 + self._lost(centers.shape[1])) + 2 * error)
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         length, x_error = torch.empty_like(near.first), torch.empty_like(near.first)
@@ -141,6 +142,12 @@ class Narrow(Tiled):
             for whole, piece in zip(kept, codes, strict=True):
                 whole[:, part] = piece
         return kept
+
+
+def _balance(roundings: Tensor, lengths: Tensor) -> Tensor:
+    """The a for which r / a and a l are usually alike. Shape (B, 1)."""
+    r, length = (t.sort(1).values[:, t.shape[1] // 2, None] for t in (roundings, lengths))
+    return (r / length).nan_to_num_(0).clamp_(1e-6, 1)
 
 
 class Half(Narrow):

@@ -8,7 +8,7 @@ from torchkmu._compute.nearest import Plain
 from torchkmu._compute.tiled import Tiled
 
 # More contenders than this are rare, and each costs a reduction of every tile.
-CONTENDERS = 5
+CONTENDERS = 4
 
 
 def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
@@ -16,18 +16,20 @@ def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Tensor, Tens
     rows = backend.rows
     bounds = backend.bounds(index[None], centers[None], CONTENDERS)
     labels, floors, ceilings = (t[0] for t in bounds)
-    contends = floors <= ceilings.amin(1, keepdim=True)
-    crowded = contends[:, -1]
-    close = index_of(contends[:, 1] & ~crowded)
-    found, index, listed = labels[:, 0].clone(), index[close], labels[close]
+    found, close = labels[:, 0].clone(), index_of(floors[:, 1] <= ceilings[:, 0])
+    index, listed, floors = index[close], labels[close], floors[close]
 
-    row, column = contends[close].nonzero().unbind(1)
+    # The favorite's true distance is a ceiling that leaves half as many in the race.
+    rounding = 2 * (rows.d + 8) * torch.finfo(rows.dtype).eps
     distances = floors.new_full(listed.shape, torch.inf)
-    distances[row, column] = rows.distances(index[row], centers, listed[row, column])
+    distances[:, 0] = rows.distances(index, centers, listed[:, 0])
+    contends = floors[:, 1:] * (1 - rounding) <= distances[:, :1]
+    row, column = contends.nonzero().unbind(1)
+    distances[row, column + 1] = rows.distances(index[row], centers, listed[row, column + 1])
     least, place = distances.min(1, keepdim=True)
     winners = listed.gather(1, place)[:, 0]
 
-    rounding = 2 * (rows.d + 8) * torch.finfo(rows.dtype).eps
-    tied = index_of((distances * (1 - rounding) <= least).sum(1) > 1)
+    crowded = floors[:, -1] * (1 - rounding) <= least[:, 0]
+    tied = index_of(((distances * (1 - rounding) <= least).sum(1) > 1) & ~crowded)
     winners[tied] = Plain(rows).among(index[tied], centers, listed[tied])
-    return found.index_copy_(0, close, winners), crowded
+    return found.index_copy_(0, close, winners), close[crowded]
