@@ -1,26 +1,22 @@
 """The search for nearest centers as the algorithm sees it: flat, and as precise as is needed."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute import noise
 from torchkmu._compute.backends import ladder
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
-from torchkmu._compute.nearest import MAX_BLUR, Nearest
+from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rerank import CONTENDERS, rerank
-from torchkmu._compute.rows import Rows, square_norm
+from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Tiled
 
-# A back end serves while its distances are off by at most this share of the error. Wrong labels
-# then cost about the square of it.
-MAX_NOISE = 0.005
-# A glance misses a small group of rows. So each row is checked once the noise at some center can be
-# this share of a row's usual error.
-MAX_REMOTE_NOISE = 0.2
 # With this many rows left for the slow back ends, it pays to look for copies among the centers.
 MANY_CLOSE_CALLS = 4096
 # Searches of only some centers take them in multiples of this.
@@ -33,13 +29,13 @@ class Finder:
     An index given to a method is sorted and has no repeats.
 
     Attributes:
-        remoteness: The farthest center's squared length, as a multiple of a row's usual error.
+        safe_grain: A back end of a coarser grain may blur rows that `calibrate` has not seen.
     """
 
     def __init__(self, rows: Rows, k: int, *, narrow: bool = True, reused: bool = True) -> None:
         self.rows = rows
         self.backends = ladder(rows, k, narrow=narrow, reused=reused)
-        self.remoteness = 0.0
+        self.safe_grain = math.inf
 
     def nearest(
         self, index: Tensor, centers: Tensor, scale: Tensor | None = None, rung: int = 0
@@ -50,14 +46,14 @@ class Finder:
         """
         near = self._search(rung, index, centers, scale)
         if self.blurs(rung):
-            blur = self.backends[rung].grain * self._square_lengths(centers).flatten()
-            if len(again := index_of(take(blur, near.labels) > MAX_BLUR * near.second)):
+            blur = self.backends[rung].grain * noise.square_lengths(self.rows, centers).flatten()
+            if len(again := index_of(take(blur, near.labels) > noise.MAX_BLUR * near.second)):
                 near.put(again, self.nearest(index[again], centers, scale, rung + 1))
         return near
 
     def blurs(self, rung: int = 0) -> bool:
         """Whether some center lies too far out for that back end."""
-        return self.backends[rung].grain * self.remoteness > MAX_REMOTE_NOISE
+        return self.backends[rung].grain > self.safe_grain
 
     def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Tensor:
         """Labels that are surely right: close calls go to the next back end."""
@@ -91,7 +87,8 @@ class Finder:
         for rung in range(len(self.backends)):
             near = self._search(rung, index, centers, None)
             true = self.rows.distances(index, centers, near.labels)
-            if len(centers) == self.rows.problems or self._serves(index, near, true, near.second):
+            alone = len(centers) == self.rows.problems
+            if alone or noise.is_small(self.rows, index, near.first, true, near.second):
                 break
         return true
 
@@ -103,25 +100,10 @@ class Finder:
             true = self.rows.distances(index, centers, near.labels)
             true_second = self.rows.distances(index, centers, near.runners)
             futile = isinstance(backend := self.backends[0], Int8) and backend.mostly_blurred
-            if not futile and self._serves(index, near, true, true_second):
-                self.remoteness = self._remoteness(index, centers, true)
+            if not futile and noise.is_small(self.rows, index, near.first, true, true_second):
+                self.safe_grain = noise.coarsest_grain(self.rows, index, true, centers)
                 return
             del self.backends[0]
-
-    def _remoteness(self, index: Tensor, centers: Tensor, errors: Tensor) -> float:
-        weights = self.rows.weights.index_select(0, index).view(self.rows.problems, -1)
-        usual = (weights * errors.view_as(weights)).sum(1) / weights.sum(1)
-        return float((self._square_lengths(centers).amax(1) / usual).nan_to_num_(0).max())
-
-    def _square_lengths(self, centers: Tensor) -> Tensor:
-        return square_norm(centers.view(self.rows.problems, -1, self.rows.d) - self.rows.origin)
-
-    def _serves(self, index: Tensor, near: Nearest, true: Tensor, second: Tensor) -> bool:
-        """Whether a search came close enough to the `true` distances, in every problem."""
-        # A row on top of its center has no error. There the runner-up sets the scale.
-        noise = (near.first - true).abs() - MAX_NOISE * true.where(true > 0, second)
-        noise *= self.rows.weights.index_select(0, index)
-        return bool((noise.view(self.rows.problems, -1).sum(1) <= 0).all())
 
     def _decide(self, index: Tensor, centers: Tensor, rung: int) -> Tensor:
         """Copies of a center make a close call of all its rows, which no precision settles."""

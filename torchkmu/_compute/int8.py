@@ -11,7 +11,7 @@ from torch import Tensor
 from torchkmu._compute import keys, onednn
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.narrow import TINY, Codes, Narrow
-from torchkmu._compute.nearest import MAX_BLUR
+from torchkmu._compute.noise import MAX_BLUR
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.tiled import Tiled, Tiles
 

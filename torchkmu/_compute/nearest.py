@@ -7,10 +7,6 @@ from torch import Tensor
 
 from torchkmu._compute.rows import Rows
 
-# A row is blurred if its center's rounding usually changes a distance by over this share of the
-# row's distance to its runner-up.
-MAX_BLUR = 0.04
-
 
 class Nearest(NamedTuple):
     """Each row's nearest center and runner-up, and its squared distances to them.
