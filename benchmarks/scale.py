@@ -15,6 +15,7 @@ from benchmarks.workloads import sse
 SIZES = {
     "embeddings, a tenth": (lambda: datasets.embeddings()[:11_766].copy(), 1024),
     "embeddings": (datasets.embeddings, 1024),
+    "embeddings, in float64": (lambda: datasets.embeddings().astype(np.float64), 1024),
     "patches": (datasets.patches, 512),
     "patches, ten times": (lambda: np.vstack([datasets.patches(4096 * i) for i in range(10)]), 512),
     "embeddings, k=16,384": (datasets.embeddings, 16_384),
@@ -26,7 +27,7 @@ def sized(name: str, contender: str) -> list[str]:
     X, fit = load(), contenders.CONTENDERS[contender].fit
     fit(X[:8192], 64, 0, "cpu")
     run = measured(lambda: fit(X, k, 0, "cpu"))
-    memory = [f"{bytes_ / MB:.0f}" for bytes_ in (run.memory, 1.5 * X.nbytes + 256 * MB)]
+    memory = [f"{bytes_ / MB:.0f}" for bytes_ in (run.memory, 1.5 * 4 * X.size + 256 * MB)]
     return [name, contender, f"{run.seconds:.3g}", f"{sse(X, run.value):.6g}", *memory]
 
 
@@ -40,13 +41,16 @@ def small(name: str) -> list[str]:
     from sklearn.cluster import KMeans
 
     tiny = torch.randn(1000, 2, generator=torch.Generator().manual_seed(0))
-    batch = torch.from_numpy(datasets.embeddings()[:1024].reshape(1024, 48, 8).transpose(1, 0, 2))
+    groups = torch.from_numpy(datasets.embeddings()[:16_384]).view(-1, 48, 8).transpose(0, 1)
+    batch = groups[:, :1024]
     call, repeats = {
         "1,000 x 2, k=10": (lambda s: torchkmu.fit(tiny, 10, seed=s).sse, 30),
         "the same, fast": (lambda s: torchkmu.fit(tiny, 10, effort="fast", seed=s).sse, 30),
         "the same, scikit-learn": (lambda s: KMeans(10, random_state=s).fit(tiny).inertia_, 30),
         "48 x 1,024 x 8, k=32": (lambda s: torchkmu.fit(batch, 32, seed=s).sse.sum(), 3),
         "the same, in a loop": (lambda s: sum(torchkmu.fit(x, 32, seed=s).sse for x in batch), 3),
+        "48 x 16,384 x 8, k=256": (lambda s: torchkmu.fit(groups, 256, seed=s).sse.sum(), 3),
+        "that, in a loop": (lambda s: sum(torchkmu.fit(x, 256, seed=s).sse for x in groups), 1),
     }[name]
     milliseconds, error = usual(call, repeats)
     return [name, f"{milliseconds:.0f}", f"{error:.6g}"]
@@ -65,7 +69,12 @@ def growth() -> Iterator[list[object]]:
 
 def main() -> None:
     names = ["1,000 x 2, k=10", "the same, fast", "the same, scikit-learn"]
-    names += ["48 x 1,024 x 8, k=32", "the same, in a loop"]
+    names += [
+        "48 x 1,024 x 8, k=32",
+        "the same, in a loop",
+        "48 x 16,384 x 8, k=256",
+        "that, in a loop",
+    ]
     table(["fit", "ms", "SSE"], (isolated(small, name) for name in names))
     cases = [*((name, "balanced") for name in SIZES), ("embeddings, k=16,384", "fast")]
     header = ["rows", "effort", "seconds", "SSE", "peak MB", "1.5 x input + 256"]
