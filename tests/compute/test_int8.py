@@ -62,3 +62,12 @@ def test_the_bounds_hold_with_both_kinds_of_outlier(problems, scaled):
     X = X.view(problems, -1, D)
     scale = randn(problems, 60).sigmoid() / 3 + 2 / 3 if scaled else None
     assert_all_agree_with_plain(X, X[:, :60] + randn(60, D, seed=2), scale)
+
+
+@pytest.mark.parametrize("k", [1, 2, 4, 5])
+def test_few_centers_are_fitted_as_well_as_in_floats(monkeypatch, k):
+    X = randn(9000, 6) @ randn(6, 512, seed=1) + randn(9000, 512, seed=2)
+    assert isinstance(Finder(rows_of(X), k).backends[0], int8.Int8)
+    oracle.check(result := torchkmu.fit(X, k, seed=0), X)
+    monkeypatch.setattr("torchkmu._compute.backends.NARROW_MIN_D", 1000)
+    assert result.sse == pytest.approx(float(torchkmu.fit(X, k, seed=0).sse), rel=1e-3)

@@ -16,6 +16,7 @@ VARIABLE = "TORCHKMU_BACKEND"
 CHOICES = ("auto", "plain", "tiled", "triton")
 
 # With fewer columns or centers than this, the product is the lesser cost and rounding does not pay.
+# But rows that are kept are quicker to read once rounded, however few the centers.
 NARROW_MIN_D = 48
 NARROW_MIN_K = 32
 # Nor does it pay in problems of fewer multiplications a pass than this.
@@ -41,14 +42,17 @@ def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
     rungs: list[Backend] = []
     rounded = narrow and rows.moderate and len(rows) * k >= ROUNDED_MIN_DISTANCES
     if rows.dtype == torch.float32 or rounded:
-        large = rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K
-        narrow = narrow and large and rows.n * k * rows.d >= NARROW_MIN_WORK
+        narrow = narrow and _narrow_pays(rows, max(k, NARROW_MIN_K) if reused else k)
         if choice == "triton" or (choice == "auto" and rows.device.type == "cuda"):
             rungs = fused.rungs(rows, narrow=narrow, reused=reused, forced=choice == "triton")
         rungs = rungs or _tensor_ops(rows, narrow, reused)
     if rows.hardware.wide == torch.float64:
         rungs.append(Floats(rows, torch.float64, reused))
     return [*rungs, Plain(rows)]
+
+
+def _narrow_pays(rows: Rows, k: int) -> bool:
+    return rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K and rows.n * k * rows.d >= NARROW_MIN_WORK
 
 
 def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
