@@ -8,8 +8,9 @@ BIN = .venv/bin
 demo: .venv/ready
 	$(BIN)/torchkmu demo
 
+# Two workers share the cores, so idle threads must sleep, not spin.
 test: .venv/ready
-	$(BIN)/python -m pytest --device $(DEVICE)
+	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
 
 lint: .venv/ready
 	$(BIN)/ruff check .
