@@ -36,6 +36,7 @@ GENERAL: dict[str, Switch] = {
     "Hartigan's rule": setting(hartigan=False),
     "cooling": setting(heat=0.0),
     "momentum": setting(momentum=0.0),
+    "merging copies": setting(distinct=False),
     "a growing sample": setting(warm=False),
     "a sketch": setting(sketch=False),
     "lazy steps": setting(lazy=False),

@@ -3,7 +3,11 @@
 import time
 import warnings
 from contextlib import closing
+from dataclasses import replace
 
+from torch import Tensor
+
+from torchkmu._compute.distinct import Distinct
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.team import Team
@@ -15,6 +19,7 @@ from torchkmu._entry.result import Result
 from torchkmu._entry.units import Units
 from torchkmu._entry.watch import Watch
 from torchkmu._search.budget import Clock
+from torchkmu._search.settings import Settings
 from torchkmu._search.solve import Solution, Solver
 
 
@@ -27,12 +32,15 @@ def run(request: Request) -> Result:
         init = None if job.init is None else team.agree(as_rows_are(job.init, rows))
         home = job.found.data.device
         units = Units(rows.problems, job.found.batched, rows.gain, weight, job.dtype, home)
+        rows, settings, places = _distinct(rows, job.k, job.settings)
         clock = Clock(rows, job.k, began, job.max_time)
         with closing(Watch(units, clock, callers, request.callback, request.progress)) as watch:
             chance = Chance(job.seed % 2**64, rows)
             rounded_to, capacity = job.dtype if rows.gain == 1 else rows.dtype, job.plan.capacity
-            solver = Solver(rows, job.k, job.settings, capacity, rounded_to, chance, clock, watch)
+            solver = Solver(rows, job.k, settings, capacity, rounded_to, chance, clock, watch)
             solution = solver.solve(init)
+        if places is not None:
+            solution = solution._replace(labeling=solution.labeling.of_copies(places))
     if (unused := int(solution.labeling.unused.sum(1).max())) > 0:
         warnings.warn(
             f"X has only {job.k - unused} distinct rows that count, fewer than k={job.k}. "
@@ -52,6 +60,14 @@ def _rows(job: Job, team: Team) -> tuple[Rows, float]:
             why = "is zero or has weight zero" if job.spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
     return rows, weight
+
+
+def _distinct(rows: Rows, k: int, settings: Settings) -> tuple[Rows, Settings, Tensor | None]:
+    """Without the copies, a sample needs fewer rows to tell as much."""
+    if not (settings.distinct and (distinct := Distinct.of(rows, k))):
+        return rows, settings, None
+    fewer = settings.rows_per_center * len(distinct.rows) / len(rows)
+    return distinct.rows, replace(settings, rows_per_center=fewer), distinct.places
 
 
 def _result(solution: Solution, units: Units, watch: Watch, seed: int, metric: str) -> Result:

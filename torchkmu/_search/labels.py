@@ -27,6 +27,13 @@ class Labeling(NamedTuple):
     unused: np.ndarray
     sse: np.ndarray
 
+    def of_copies(self, places: Tensor) -> "Labeling":
+        """For rows that are copies of the labeled ones at these `places`, in one problem."""
+        with torch.inference_mode(False):  # as in `_blank_labels`
+            labels = self.labels[0].index_select(0, places)
+        counts = labels.bincount(minlength=len(self.centers))
+        return self._replace(labels=labels[None], counts=counts[None])
+
 
 def label(finder: Finder, centers: Tensor) -> Labeling:
     """Exact labels, and the SSE by direct differences."""

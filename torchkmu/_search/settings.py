@@ -14,6 +14,7 @@ class Settings:
     # The start
     seeding: str = "greedy-k-means++"
     n_init: int = 1
+    distinct: bool = False  # rows that repeat become one, with a weight
     warm: bool = False  # start from fits of growing samples
     sketch: bool = False  # seed by distances in a few random directions
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
@@ -50,6 +51,7 @@ class Settings:
 
 _BALANCED = Settings(
     seeding="k-means++",
+    distinct=True,
     warm=True,
     sketch=True,
     first_steps=0,
