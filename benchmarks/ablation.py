@@ -41,6 +41,7 @@ GENERAL: dict[str, Switch] = {
     "a sketch": setting(sketch=False),
     "lazy steps": setting(lazy=False),
     "shortlists": setting(shortlists=False),
+    "neighborhoods": setting(neighborhoods=False),
     "low precision": partial(patch, "torchkmu._compute.backends.NARROW_MIN_D", math.inf),
     "bags": partial(patch, "torchkmu._compute.bags.MIN_D", math.inf),
 }

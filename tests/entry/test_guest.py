@@ -16,6 +16,8 @@ import torchkmu
 from tests.oracle import every_method, randn
 
 SMALL, LARGE = randn(400, 3), randn(6000, 96)
+# It has copies to merge, and few dimensions for neighborhoods.
+PADDED = randn(80_000, 2) * (randn(80_000, 1, seed=1) > -0.7)
 
 
 def settings():
@@ -63,22 +65,27 @@ CALLERS = {
 }
 
 
+def answers(device):
+    small, large, padded = (t.to(device) for t in (SMALL, LARGE, PADDED))
+    results = [
+        torchkmu.fit(large, 512, effort="fast", seed=0),
+        torchkmu.fit(small, 8, weights=small[:, 0].abs(), metric="cosine", seed=0),
+        torchkmu.fit(padded, 512, seed=0),
+        torchkmu.kmeans_u_star(small, 8, n_init=1, seed=0),
+    ]
+    return [*(r.centers for r in results), results[0].predict(large)]
+
+
+@pytest.fixture(scope="module")
+def usual(device):
+    return answers(device)
+
+
 @pytest.mark.parametrize("caller", CALLERS.values(), ids=CALLERS)
-def test_the_callers_settings_neither_change_the_answer_nor_are_changed(device, caller):
-    small, large = SMALL.to(device), LARGE.to(device)
-
-    def answers():
-        results = [
-            torchkmu.fit(large, 512, effort="fast", seed=0),
-            torchkmu.fit(small, 8, weights=small[:, 0].abs(), metric="cosine", seed=0),
-            torchkmu.kmeans_u_star(small, 8, n_init=1, seed=0),
-        ]
-        return [*(r.centers for r in results), results[0].predict(large)]
-
-    usual = answers()
+def test_the_callers_settings_neither_change_the_answer_nor_are_changed(device, usual, caller):
     with caller(device):
         before = settings()
-        found = answers()
+        found = answers(device)
         assert settings() == before
     assert all(map(torch.equal, usual, found))
 

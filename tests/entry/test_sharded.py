@@ -32,6 +32,7 @@ FITS = {
     "all smaller than k": (X[:90], [30, 60], 64, {"init": "greedy-k-means++", "n_init": 2}),
     "wide": (WIDE, [0, 16_000], 512, {"effort": "fast"}),
     "sketched": (WIDE[:9000].repeat(1, 2), [0, 5000], 128, {"effort": "fast"}),
+    "neighborhoods": (randn(60_000, 2), [0, 40_000], 600, {}),
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),

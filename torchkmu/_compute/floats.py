@@ -26,13 +26,8 @@ class Floats(Tiled):
         self.kept: Tensor | None = None
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
-        c = self.rows.centered(centers.clone(), self.dtype)
-        norms = square_norm(c)[..., None]
-        right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)
-        if scale is not None:
-            right *= scale[..., None]
-        k, d = centers.shape[1:]
-        if self.keeps and self.kept is None and index.numel() == len(self.rows):
+        right, (k, d) = self._right(centers, scale), centers.shape[1:]
+        if index.numel() == len(self.rows):
             self._keep()  # not before: most back ends only ever see a few close calls
         for some in self._groups(index, k):
             for span, left in self._left(index, some, min(k, 2 * d)):  # short, so for many tiles
@@ -49,6 +44,12 @@ class Floats(Tiled):
         rounding = (self.rows.d + 8) * torch.finfo(self.dtype).eps
         return (length + reach(length, near)).square_().mul_(rounding).add_(self._underflow())
 
+    def _right(self, centers: Tensor, scale: Tensor | None) -> Tensor:
+        c = self.rows.centered(centers.clone(), self.dtype)
+        norms = square_norm(c)[..., None]
+        right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)
+        return right if scale is None else right.mul_(scale[..., None])
+
     def _left(self, index: Tensor, problems: slice, width: int) -> Iterator[tuple[slice, Tensor]]:
         """Like `Rows.tiles`, but of some problems, and as (x, |x|^2, 1)."""
         index = index[problems]
@@ -61,6 +62,8 @@ class Floats(Tiled):
                 yield part, torch.embedding(self.kept, index[:, part])
 
     def _keep(self) -> None:
+        if not self.keeps or self.kept is not None:
+            return
         index = self.rows.span(0, self.rows.n)
         kept = self.rows.hardware.large_empty((*index.shape, self.rows.d + 2), self.dtype)
         for part, left in self._left(index, EVERY, 0):

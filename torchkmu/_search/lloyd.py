@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
+from torchkmu._compute.nearest import Nearest
 from torchkmu._search import hartigan
 from torchkmu._search.budget import SPARE_WORK
 from torchkmu._search.partition import Partition
@@ -57,22 +58,32 @@ def polish(best: Partition, run: Run) -> Partition:
 
 def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     """One step in place, in which rows look for the centers at `aims`. Returns how many moved."""
-    index, finder = stale_rows(partition, run), partition.shortlists or run.finder
+    index = stale_rows(partition, run)
     everyone = index is run.rows.index
     own = partition.near.labels if everyone else partition.near.labels.index_select(0, index)
     if run.settings.hartigan:
         scale, mass = hartigan.joining_scale(partition.clusters)
-        near = hartigan.decide(run, index, own, finder.nearest(index, aims, scale), mass, heat)
+        near = _nearest(partition, run, index, aims, scale)
+        near = hartigan.decide(run, index, own, near, mass, heat)
     else:
-        near = finder.nearest(index, aims)
+        near = _nearest(partition, run, index, aims, None)
     movers = index_of(near.labels != own)
     moves = torch.stack([near.labels, own]).index_select(1, movers)
     partition.clusters.add(movers if everyone else index.index_select(0, movers), moves)
     partition.remember(index, near)
 
     searched, moved = partition.clusters.recenter(len(index), len(movers))
-    run.note_step(searched, moved, listed=partition.shortlists is not None)
+    cost = run.neighborhoods.cost(searched) if run.neighborhoods else partition.search_cost
+    run.note_step(searched, moved, cost)
     return moved
+
+
+def _nearest(
+    partition: Partition, run: Run, index: Tensor, aims: Tensor, scale: Tensor | None
+) -> Nearest:
+    if run.neighborhoods:
+        return run.neighborhoods.search(index, aims, scale, partition.near)
+    return (partition.shortlists or run.finder).nearest(index, aims, scale)
 
 
 def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:

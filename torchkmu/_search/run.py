@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.neighborhoods import Neighborhoods
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search.budget import SEARCHED_WORK, Budget, step_work
 from torchkmu._search.settings import Settings
 
@@ -35,6 +35,7 @@ class Run:
         vigor: The share of Hartigan's rule, the heat and the momentum that steps use.
         moved: How many rows the last step moved.
         calibrated_at: The SSE at which the finder's precision was last checked.
+        neighborhoods: A quicker search for steps, if there is one.
     """
 
     rows: Rows
@@ -47,10 +48,11 @@ class Run:
     vigor: float = 1.0
     moved: int = 0
     calibrated_at: np.ndarray | None = None
+    neighborhoods: Neighborhoods | None = None
 
-    def note_step(self, searched: int, moved: int, listed: bool) -> None:
+    def note_step(self, searched: int, moved: int, cost: float) -> None:
         """Charge for a step, and suit the next one to how many rows moved."""
-        self.charge(searched, 2 * moved, listed)
+        self.charge(searched, 2 * moved, cost)
         self.moved = moved
         alone = self.k * min(2 * self.k / self.rows.total, 1)  # a rough guess, which needs no read
         if moved > STAMPEDE * self.rows.problems * (self.rows.total - alone):
@@ -59,14 +61,15 @@ class Run:
             change = min(max(moved / searched / self.settings.hit_rate, 0.5), 2) ** 0.5
             self.caution = min(max(self.caution * change, MIN_CAUTION), 1)
 
-    def charge(self, searched: float, summed: float, listed: bool = False) -> None:
-        """For a search of some rows, and for adding some to a cluster or taking them out."""
+    def charge(self, searched: float, summed: float, cost: float = 1.0) -> None:
+        """For a search of some rows, and for adding some to a cluster or taking them out.
+
+        The search has this `cost`, as a share of a full one.
+        """
         handling = searched * SEARCHED_WORK
-        if listed:
-            searched *= Shortlists.cost(self.rows, self.k, self.settings.renewal)
-        elif self.rows.hardware.gpu and searched == self.rows.problems * self.rows.total:
+        if self.rows.hardware.gpu and searched == self.rows.problems * self.rows.total:
             searched, handling = searched * GPU_SHARE, handling * GPU_SHARE
-        self.budget.charge(step_work(self.rows, self.k, searched, summed) + handling)
+        self.budget.charge(step_work(self.rows, self.k, searched * cost, summed) + handling)
 
     def calibrate(self, centers: Tensor, sse: np.ndarray) -> None:
         """As clusters get tighter, the finder may need more precision. Check at each halving."""

@@ -37,6 +37,7 @@ class Settings:
     hit_rate: float = 0.04  # so many of them that about this share do move
     shortlists: bool = False  # search a row's few nearest centers, and all only now and then
     renewal: int = 6  # that is, once in this many searches
+    neighborhoods: bool = False  # or else, in few dimensions, the centers around its own
     narrow: bool = False  # search in fewer bits than the rows have, where that costs no error
 
     # The budget
@@ -67,6 +68,7 @@ _BALANCED = Settings(
     momentum=0.9,
     lazy=True,
     shortlists=True,
+    neighborhoods=True,
     narrow=True,
     passes=11,
     allowance=6e7,
@@ -89,6 +91,7 @@ EFFORTS = {
         momentum=1.0,
         hit_rate=0.25,
         renewal=16,
+        neighborhoods=False,
     ),
     "balanced": _BALANCED,
     "best": replace(

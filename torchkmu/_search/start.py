@@ -7,6 +7,7 @@ from torch import Tensor
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.draw import sample
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.neighborhoods import Neighborhoods
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._compute.sketch import Sketch
 from torchkmu._search.lloyd import settle
@@ -74,6 +75,8 @@ def _assign(run: Run, centers: Tensor) -> Partition:
         lists, near = Shortlists.of(run.finder, centers, renewal)
     else:
         near = run.finder.nearest(rows.index, centers)
+        if run.settings.neighborhoods:
+            run.neighborhoods = Neighborhoods.of(run.finder, centers)
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
     partition.shortlists = lists and replace(lists, bags=bags)

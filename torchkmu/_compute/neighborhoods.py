@@ -1,0 +1,131 @@
+"""A search of only the centers around a row's own.
+
+Where the data has few dimensions, most rows lie well inside such a neighborhood. The rows of a
+cluster share it, so a block of them takes one small product.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkmu._compute import keys
+from torchkmu._compute.finder import Finder
+from torchkmu._compute.floats import Floats
+from torchkmu._compute.indexing import index_of, take
+from torchkmu._compute.nearest import Nearest
+from torchkmu._compute.rows import EVERY, square_norm
+from torchkmu._compute.tiled import Tiles
+
+# The centers in a neighborhood, and the rows in a block.
+SIZE, BLOCK = 40, 16
+# A row is well inside if its error is under this share of the squared radius. It is rare for such a
+# row to have a nearer center outside.
+INSIDE = 0.5
+# Neighborhoods are drawn anew once a center has moved by this share of the radius.
+MAX_DRIFT = 0.5
+# With up to this many columns, a row's search costs as much as a full one of this many centers.
+MAX_D, ROW_COST = 32, 250
+# Drawing them costs a step about as much as a full search of this many rows for each center.
+DRAWING_COST = 2.5
+# A step usually searches this share of the rows. They pay if they cut its cost to this share.
+USUAL_SHARE, MAX_COST = 0.25, 0.8
+
+
+class Neighborhoods(Floats):
+    """For one problem on a CPU. In float64, since a global setting could round a float32 product.
+
+    Attributes:
+        inside: The share of the rows that are well inside theirs, by a glance.
+        drawn_for: (k, d). The centers as they were.
+        table: (k, SIZE). The centers around each, itself included.
+        radii: (k,). The squared distance to the farthest of those.
+    """
+
+    def __init__(self, finder: Finder, centers: Tensor) -> None:
+        super().__init__(finder.rows, torch.float64, reused=True)
+        self.finder = finder
+        self._draw(centers)
+        near = finder.nearest(self.rows.glance()[0], centers)
+        inside = self._are_inside(near.labels, near.first) & self._is_precise()
+        count, total = self.rows.team.counts(int(inside.sum()), len(inside))
+        self.inside = count / total
+
+    @staticmethod
+    def of(finder: Finder, centers: Tensor) -> "Neighborhoods | None":
+        """None where they would not pay."""
+        rows, count = finder.rows, USUAL_SHARE * finder.rows.total
+        suitable = not rows.hardware.gpu and rows.problems == 1 and rows.d <= MAX_D
+        if not suitable or _cost(count, len(centers), 1) > MAX_COST:
+            return None
+        found = Neighborhoods(finder, centers)
+        return found if found.cost(count) <= MAX_COST else None
+
+    def cost(self, count: float) -> float:
+        """Of a search of so many rows over all ranks, as a share of a full one."""
+        return min(_cost(count, len(self.table), self.inside), 1)
+
+    def search(
+        self, index: Tensor, centers: Tensor, scale: Tensor | None, last: Nearest
+    ) -> Nearest:
+        """Stands in for the finder's `nearest`. `last` is what is known of all rows."""
+        if self.cost(len(index) * self.rows.team.size) == 1 or not self._is_precise():
+            return self.finder.nearest(index, centers, scale)
+        if (square_norm(centers - self.drawn_for) > MAX_DRIFT**2 * self.radii).any():
+            self._draw(centers)
+        own, near = take(last.labels, index), Nearest.empty(index, self.rows.dtype)
+        inside = self._are_inside(own, take(last.first, index))
+        inner, outer = index_of(inside), index_of(~inside)
+        near.put(inner, self._around(take(index, inner), take(own, inner), centers, scale))
+        near.put(outer, self.finder.nearest(take(index, outer), centers, scale))
+        return near
+
+    def _are_inside(self, own: Tensor, errors: Tensor) -> Tensor:
+        return errors < INSIDE * take(self.radii, own)
+
+    def _is_precise(self) -> bool:
+        return len(self.finder.backends) > 1 and self.grain <= self.finder.safe_grain
+
+    def _draw(self, centers: Tensor) -> None:
+        k, c = len(centers), self.rows.centered(centers[None].clone(), self.dtype)[0]
+        low, numbers, norms = keys.low_bits(k), torch.arange(k, device=c.device), square_norm(c)
+        self.table = numbers.new_empty((k, SIZE))
+        for part in self.rows.parts(numbers, 2 * k):
+            gaps = torch.addmm(norms, c[part], c.T, alpha=-2).add_(norms[part, None])
+            pairs = gaps.view(torch.int64).bitwise_and_(~low).bitwise_or_(numbers)
+            pairs.numpy().partition(SIZE - 1, 1)  # several times sooner than `topk`
+            self.table[part] = pairs[:, :SIZE] & low
+        self.drawn_for, self.radii = centers, square_norm(centers - centers[self.table[:, -1]])
+
+    def _around(self, index: Tensor, own: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+        owners, places = _deal(own, len(centers))
+        blocks = index.new_zeros(len(owners) * BLOCK).scatter_(0, places, index).view(-1, BLOCK)
+        right = self._right(centers[None], None if scale is None else scale[None])[0]
+        lists = take(self.table, owners)
+        self._keep()
+
+        def tiles(_: slice) -> Tiles:
+            for part, left in self._left(blocks.view(1, -1), EVERY, 2 * SIZE):
+                some = slice(part.start // BLOCK, part.stop // BLOCK)
+                tile = left[0].unflatten(0, (-1, BLOCK)) @ take(right, lists[some]).mT
+                yield (some, EVERY), tile.to(self.tile_dtype)
+
+        columns, distances = (t.movedim(2, 0) for t in self._least(blocks, SIZE, tiles, 2))
+        labels = lists.expand(2, -1, -1).gather(2, columns)
+        return Nearest(*(take(t.flatten(), places) for t in (*labels, *distances)))
+
+
+def _cost(count: float, k: int, inside: float) -> float:
+    """A cluster's last block is half empty."""
+    fixed = DRAWING_COST * k + ROW_COST * BLOCK / 2
+    return 1 - inside + inside * ROW_COST / k + fixed / max(count, 1)
+
+
+def _deal(labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Rows into blocks of one label. Returns the label of each block, and each row's place."""
+    counts = labels.bincount(minlength=k)
+    padding = -counts % BLOCK
+    short = labels.numpy().astype(np.min_scalar_type(k))  # NumPy has a radix sort for those
+    order = torch.from_numpy(short.argsort(kind="stable"))
+    ranks = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu"))
+    owners = torch.repeat_interleave((counts + padding) // BLOCK)
+    return owners, ranks.add_(take(padding.cumsum(0) - padding, labels))
