@@ -7,7 +7,8 @@ from sklearn.cluster import KMeans
 import torchkmu
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on, start
-from torchkmu._compute import listed, shortlists
+from torchkmu._compute import listed, onednn, shortlists
+from torchkmu._compute.finder import Finder
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
 from torchkmu._search.clusters import Clusters
@@ -123,6 +124,16 @@ def test_shortlists_take_in_a_center_that_has_jumped():
     lists.introduce(torch.tensor([host - 1]), torch.tensor([host]), 300)
     near = lists.nearest((before.labels == host).nonzero()[:, 0], centers)
     assert (near.labels + near.runners == 2 * host - 1).all()
+
+
+@pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8")
+@pytest.mark.parametrize(
+    ("k", "levels", "pay"), [(256, 63, True), (256, 127, False), (512, 127, True)]
+)
+def test_with_vnni_shortlists_need_more_centers(k, levels, pay, monkeypatch):
+    finder = Finder(rows_of(randn(20_000, 512)), k)
+    monkeypatch.setattr(onednn, "int8_levels", lambda: levels)
+    assert Shortlists.pay(finder, k, 6) == pay
 
 
 def test_without_the_sampled_product_rows_get_no_shortlists(monkeypatch):

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkmu._compute import keys, listed
+from torchkmu._compute import keys, listed, onednn
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.indexing import index_of, take
+from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
@@ -17,7 +18,11 @@ from torchkmu._compute.tiled import Tiled
 # The centers on a row's list.
 LENGTH = 8
 # A distance on a list costs as much as this many in a tile, and this many columns of one more.
-LISTED_COST, LISTED_COLUMNS = 17, 320
+LISTED_COST, LISTED_COLUMNS = 10, 440
+# A full search costs this many times as much if it makes new lists.
+RENEWAL_COST = 1.3
+# VNNI instructions make a tile in int8 this many times as quick, so lists need more centers to pay.
+VNNI_SPEED = 1.7
 # Lists are kept if a search of them costs at most this share of a full one, and if a full search of
 # all rows takes this many multiplications.
 MAX_COST, MIN_WORK = 0.6, 1e9
@@ -52,12 +57,14 @@ class Shortlists:
         rows = finder.rows
         if rows.hardware.gpu or rows.problems > 1 or rows.total * k * rows.d < MIN_WORK:
             return False
-        return Shortlists.cost(rows, k, renewal) <= MAX_COST and _can_stand_in(finder)
+        vnni = isinstance(finder.backends[0], Int8) and onednn.int8_levels() == onednn.VNNI_LEVELS
+        cost = Shortlists.cost(rows, k / VNNI_SPEED if vnni else k, renewal)
+        return cost <= MAX_COST and _can_stand_in(finder)
 
     @staticmethod
-    def cost(rows: Rows, k: int, renewal: int) -> float:
+    def cost(rows: Rows, k: float, renewal: int) -> float:
         """Of a search, as a share of a full one."""
-        return 1 / renewal + LENGTH * (LISTED_COST + LISTED_COLUMNS / rows.d) / k
+        return RENEWAL_COST / renewal + LENGTH * (LISTED_COST + LISTED_COLUMNS / rows.d) / k
 
     @staticmethod
     def of(finder: Finder, centers: Tensor, renewal: int) -> tuple["Shortlists", Nearest]:
