@@ -39,12 +39,10 @@ class Distinct(NamedTuple):
             return None
         order, copies = _sorted(rows, rows.index)
         copies[::MAX_COPIES] = False
-        firsts = take(order, index_of(~copies))
+        firsts, groups = take(order, index_of(~copies)), (~copies).cumsum(0) - 1
         if not MIN_ROWS_PER_CENTER * k <= len(firsts) <= (1 - MIN_SAVED) * n:
             return None
-        originals = torch.empty_like(order).scatter_(
-            0, order, take(firsts, (~copies).cumsum(0) - 1)
-        )
+        originals = torch.empty_like(order).scatter_(0, order, take(firsts, groups))
         kept = originals == rows.index
         places = take(kept.cumsum(0) - 1, originals)
         weights = places.bincount(rows.weights.double()).to(rows.dtype)

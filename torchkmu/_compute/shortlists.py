@@ -21,7 +21,7 @@ LENGTH = 8
 LISTED_COST, LISTED_COLUMNS = 10, 440
 # A full search costs this many times as much if it makes new lists.
 RENEWAL_COST = 1.3
-# VNNI instructions make a tile in int8 this many times as quick, so lists need more centers to pay.
+# With VNNI, a tile in int8 is taken to be this many times as quick. Lists then need more centers.
 VNNI_SPEED = 1.7
 # Lists are kept if a search of them costs at most this share of a full one, and if a full search of
 # all rows takes this many multiplications.
