@@ -31,8 +31,8 @@ BREAKS = {
     ),
     "later nearest": (
         "_compute/keys.py",
-        "low_bits(k)).long(), INFINITY",
-        "low_bits(k)).long() // 2, INFINITY",
+        "low_bits(k)).long().unsqueeze(2), INFINITY",
+        "low_bits(k)).long().unsqueeze(2) // 2, INFINITY",
         "compute/test_keys.py::test_the_least_keys",
     ),
     "second nearest": (

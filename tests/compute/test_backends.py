@@ -52,7 +52,7 @@ def assert_all_agree_with_plain(X, centers, scale=None, room=1 << 26):
 
 
 def assert_bounds_hold(bounds, table):
-    labels, floors, ceilings = (t.cpu() for t in bounds)
+    labels, floors, ceilings = (t.cpu().movedim(0, 2) for t in bounds)
     listed = table.gather(2, labels)
     assert ((floors <= listed) & (listed <= ceilings)).all()
     assert (table.scatter(2, labels, torch.inf).amin(2) >= floors[..., -1]).all()

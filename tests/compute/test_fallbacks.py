@@ -11,6 +11,7 @@ import torchkmu
 from tests import oracle
 from torchkmu._compute import onednn
 from torchkmu._compute.backends import ladder
+from torchkmu._compute.floats import OneDnn
 
 X, K = oracle.randn(6000, 96) * torch.linspace(0.2, 2, 96) ** 2, 256
 
@@ -26,7 +27,7 @@ def usual_sse():
 
 @pytest.fixture(autouse=True)
 def _fresh_probes():
-    probes = (onednn._int8_works, onednn._float_works)
+    probes = (onednn._int8_works, onednn._float_works, onednn._bmm_agrees)
     for probe in probes:
         probe.cache_clear()
     yield
@@ -94,6 +95,23 @@ def test_the_linear_operator_is_avoided_where_a_setting_could_round_it(monkeypat
     finally:
         torch.set_float32_matmul_precision(before)
     assert not calls
+
+
+@pytest.mark.skipif(not onednn.has_float_product(), reason="needs oneDNN")
+@pytest.mark.parametrize("k", [1, 2, 10, 33, 410])
+def test_short_rows_give_the_same_bits_with_and_without_bmm(monkeypatch, k):
+    backend = OneDnn(oracle.rows_of(X), reused=False)
+    shapes = [(1, 30_001, 3), (3, 777, 18), (1, 33, onednn.SHORT_ROW)]
+    pairs = [(oracle.randn(B, m, d), oracle.randn(B, k, d, seed=1)) for B, m, d in shapes]
+    usual = [backend.product(*pair) for pair in pairs]
+    monkeypatch.setattr(onednn, "bmm_can_stand_in", lambda: False)
+    assert all(map(torch.equal, usual, (backend.product(*pair) for pair in pairs)))
+
+
+@pytest.mark.skipif(not onednn.has_float_product(), reason="needs oneDNN")
+def test_a_bmm_that_rounds_otherwise_is_not_used(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "bmm", lambda x, c: (x.double() @ c.double()).float())
+    assert not onednn.bmm_can_stand_in()
 
 
 def test_without_the_convolution(monkeypatch, usual_sse):

@@ -12,6 +12,10 @@ from torchkmu._compute.tiled import Tiled, Tiles, reach
 
 # Below this many multiplications a call, oneDNN's overhead outweighs its speed.
 ONEDNN_MIN_WORK = 1 << 21
+# The same for short rows, whose product can do without oneDNN.
+SHORT_MIN_WORK = 1 << 17
+# A CPU reduces a row of fewer distances than this one by one. Their tile is laid out by columns.
+FEW_CENTERS = 32
 
 
 class Floats(Tiled):
@@ -27,17 +31,21 @@ class Floats(Tiled):
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         right, (k, d) = self._right(centers, scale), centers.shape[1:]
+        # A short row's product is so cheap that the reductions count, and they like a smaller tile.
+        width = max(k, d) * (2 if index.is_cpu and d <= onednn.SHORT_ROW else 1)
         if index.numel() == len(self.rows):
             self._keep()  # not before: most back ends only ever see a few close calls
         for some in self._groups(index, k):
             for span, left in self._left(index, some, min(k, 2 * d)):  # short, so for many tiles
-                for part in self.rows.parts(left[..., 0], max(k, d)):
+                for part in self.rows.parts(left[..., 0], width):
                     place = slice(span.start + part.start, span.start + part.stop)
                     tile = self.product(left[:, part], right[some])
                     yield (some, place), tile.to(self.tile_dtype)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
-        return left @ right.mT
+        if left.is_cpu and right.shape[1] < FEW_CENTERS:
+            return right.bmm(left.mT).mT
+        return left.bmm(right.mT)
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
         length = self.rows.lengths(index)
@@ -78,7 +86,11 @@ class OneDnn(Floats):
         super().__init__(rows, torch.float32, reused)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
-        if left[0].numel() * right.shape[1] < ONEDNN_MIN_WORK:
-            return left.double() @ right.double().mT
+        (_, m, d), k = left.shape, right.shape[1]
+        short = d <= onednn.SHORT_ROW and k > 1
+        if m * d * k < (SHORT_MIN_WORK if short else ONEDNN_MIN_WORK):
+            return super().product(left.double(), right.double())
+        if short and onednn.bmm_can_stand_in():
+            return super().product(left, right)
         tiles = list(map(onednn.float_product, left, right))
         return torch.stack(tiles) if len(tiles) > 1 else tiles[0][None]

@@ -74,11 +74,11 @@ class Int8(Narrow):
 
         labels, distances = self._least(index, centers.shape[1], tiles, count, pick)
         if self.rows.problems == 1:
-            again = index_of(take(blur[0], labels[0, :, 0]) > MAX_BLUR * distances[0, :, 1])
+            again = index_of(take(blur[0], labels[0, 0]) > MAX_BLUR * distances[1, 0])
             self.mostly_blurred = 2 * len(again) > index.shape[1]
             if len(again):
                 found = self.finer.least(index[:, again], centers, scale, count, pick)
-                labels[:, again], distances[:, again] = found
+                labels[..., again], distances[..., again] = found
         return labels, distances
 
 

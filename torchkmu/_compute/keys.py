@@ -14,11 +14,11 @@ from torchkmu._compute.hardware import BITS
 # `roughly_least` looks at the least key of each of this many groups of columns.
 GROUPS = 128
 # With up to this many columns, a CPU changes all of a row's keys sooner than it reaches one.
-FEW_COLUMNS = 256
+FEW_COLUMNS = 512
 # The key of an infinite distance, for each type of key.
 INFINITY = dict(BITS.values())
 
-# From keys (B, m, k), which it may overwrite, to so many of each row's, in order.
+# From keys (B, m, k), which it may overwrite, to so many of each row's, in order: (count, B, m).
 Pick = Callable[[Tensor, int], Tensor]
 
 
@@ -28,15 +28,15 @@ def low_bits(k: int) -> int:
 
 
 def least(keys: Tensor, count: int) -> Tensor:
-    k, winners = keys.shape[2], [keys.amin(2, keepdim=True)]
+    k, winners = keys.shape[2], [keys.amin(2)]
     if count == 2 <= k <= FEW_COLUMNS and keys.is_cpu:
         # The winner becomes the largest integer. The other keys wrap around, in the same order.
         shift = winners[0] - torch.iinfo(keys.dtype).max
-        winners.append(keys.sub_(shift).amin(2, keepdim=True).add_(shift))
+        winners.append(keys.sub_(shift.unsqueeze(2)).amin(2).add_(shift))
     while len(winners) < count:
-        keys.scatter_(2, (winners[-1] & low_bits(k)).long(), INFINITY[keys.dtype])
-        winners.append(keys.amin(2, keepdim=True))
-    return torch.stack(winners)[..., 0].movedim(0, 2)
+        keys.scatter_(2, (winners[-1] & low_bits(k)).long().unsqueeze(2), INFINITY[keys.dtype])
+        winners.append(keys.amin(2))
+    return torch.stack(winners)
 
 
 def roughly_least(keys: Tensor, count: int) -> Tensor:
@@ -47,4 +47,4 @@ def roughly_least(keys: Tensor, count: int) -> Tensor:
     groups = keys[..., : whole * GROUPS].unflatten(2, (whole, GROUPS)).amin(2)
     groups[..., :rest].clamp_(max=keys[..., whole * GROUPS :])
     groups.numpy().sort(2)  # NumPy sorts short rows of integers several times sooner than torch
-    return groups[..., :count]
+    return groups[..., :count].movedim(2, 0)

@@ -79,7 +79,7 @@ class Narrow(Tiled):
                 yield (some, part), tile.add_(square.sub_(error)[..., None])
 
         labels, least = self._least(index, centers.shape[1], floors, count)
-        error = c_error.gather(1, labels.flatten(1)).view_as(least) + x_error[..., None]
+        error = c_error.expand(count, -1, -1).gather(2, labels).add_(x_error)
         return Bounds(labels, least, least * (1 + self._lost(centers.shape[1])) + 2 * error)
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:

@@ -109,7 +109,7 @@ class Neighborhoods(Floats):
                 tile = left[0].unflatten(0, (-1, BLOCK)) @ take(right, lists[some]).mT
                 yield (some, EVERY), tile.to(self.tile_dtype)
 
-        columns, distances = (t.movedim(2, 0) for t in self._least(blocks, SIZE, tiles, 2))
+        columns, distances = self._least(blocks, SIZE, tiles, 2)
         labels = lists.expand(2, -1, -1).gather(2, columns)
         return Nearest(*(take(t.flatten(), places) for t in (*labels, *distances)))
 

@@ -4,6 +4,7 @@ Each product comes as a linear layer and as a 1 x 1 convolution. An operator is 
 with a known answer, and is not used if that goes wrong.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import cache
 
@@ -18,6 +19,8 @@ ROWS, LEADING_BITS = 128, 3
 ZERO = 128
 # The largest signed byte that is multiplied rightly. Without VNNI, sums of pairs saturate.
 VNNI_LEVELS, OLDER_LEVELS = 127, 63
+# With up to this many columns, `bmm` is the quicker float product, and adds in the same order.
+SHORT_ROW = 34
 
 Multiplier = Callable[[Tensor], Tensor]
 
@@ -37,6 +40,11 @@ def float_product(x: Tensor, c: Tensor) -> Tensor:
 
 def has_float_product() -> bool:
     return is_on() and _is_precise("conv") and _float_works(_float_convolution)
+
+
+def bmm_can_stand_in() -> bool:
+    """Whether it gives the bits of `float_product` for short rows, under the present settings."""
+    return _linear_is_precise() and _bmm_agrees()
 
 
 def int8_multiplier(c: Tensor, factors: Tensor) -> Multiplier:
@@ -123,6 +131,16 @@ def _is_precise(operator: str) -> bool:
 def _float_works(product: Callable[[Tensor, Tensor], Tensor]) -> bool:
     x = torch.full((ROWS, 64), 1 + 2**-10, dtype=torch.float32, device="cpu")
     return _gives(64 * (1 + 2**-10), lambda: product(x, torch.ones_like(x)))
+
+
+@cache
+def _bmm_agrees() -> bool:
+    """Odd sizes reach the kernels for the edges, which are the likeliest to add otherwise."""
+    values = torch.arange(2 * ROWS * SHORT_ROW, dtype=torch.float32, device="cpu").cos_()
+    x = values.view(1, -1, SHORT_ROW)
+    true = _float_convolution(x[0], x[0])
+    sizes = itertools.product((2, 3, 31, ROWS - 1, 2 * ROWS), repeat=2)
+    return all(torch.equal(x[:, :m].bmm(x[:, :k].mT)[0], true[:m, :k]) for m, k in sizes)
 
 
 @cache

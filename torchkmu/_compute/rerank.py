@@ -15,7 +15,7 @@ def rerank(backend: Tiled, index: Tensor, centers: Tensor) -> tuple[Tensor, Tens
     """For the rows (m,) of one problem: their labels, and which have too many contenders."""
     rows = backend.rows
     bounds = backend.bounds(index[None], centers[None], CONTENDERS)
-    labels, floors, ceilings = (t[0] for t in bounds)
+    labels, floors, ceilings = (t[:, 0].T for t in bounds)
     found, close = labels[:, 0].clone(), index_of(floors[:, 1] <= ceilings[:, 0])
     index, listed, floors = index[close], labels[close], floors[close]
 

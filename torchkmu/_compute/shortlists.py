@@ -112,7 +112,8 @@ class Shortlists:
         for part in backend.rows.parts(index, LENGTH):
             scales = None if scale is None else scale[None]
             found = backend.least(index[None, part], centers[None], scales, LENGTH, pick)
-            self._keep(index, part, found[0][0].int(), found[1][0], near)
+            labels, distances = (t[:, 0].T for t in found)
+            self._keep(index, part, labels.int(), distances, near)
         return near
 
     def _search(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:

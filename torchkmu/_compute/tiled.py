@@ -22,7 +22,7 @@ Tiles = Iterator[tuple[Place, Tensor]]
 
 
 class Bounds(NamedTuple):
-    """A few centers for each row, and what their squared distances lie between. (B, m, count) each.
+    """A few centers for each row, and what their squared distances lie between. (count, B, m) each.
 
     The floors ascend, and no other center is nearer than the last of them.
     """
@@ -56,10 +56,8 @@ class Tiled(ABC):
         """The share of `error` that is in the tiles."""
 
     def nearest(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        labels, distances = (
-            t.movedim(2, 0).contiguous() for t in self.least(index, centers, scale)
-        )
-        return Nearest(*labels, *distances)
+        labels, distances = self.least(index, centers, scale)
+        return Nearest(*labels.unbind(), *distances.unbind())
 
     def least(
         self,
@@ -69,7 +67,7 @@ class Tiled(ABC):
         count: int = 2,
         pick: keys.Pick = keys.least,
     ) -> tuple[Tensor, Tensor]:
-        """The labels and distances of the `count` nearest centers, in order. (B, m, count) each."""
+        """The labels and distances of the `count` nearest centers, in order. (count, B, m) each."""
 
         def tiles(block: slice) -> Tiles:
             scales = None if scale is None else scale[:, block]
@@ -80,8 +78,8 @@ class Tiled(ABC):
     def bounds(self, index: Tensor, centers: Tensor, count: int) -> Bounds:
         """The `count` centers that can be nearest to each row."""
         labels, distances = self.least(index, centers, None, count)
-        ends = (t[..., place] for t in (labels, distances) for place in (0, -1))
-        error = self.error(index, centers, Nearest(*ends))[..., None]
+        ends = (t[place] for t in (labels, distances) for place in (0, -1))
+        error = self.error(index, centers, Nearest(*ends))
         return Bounds(labels, distances - error, distances + error)
 
     def error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
@@ -113,8 +111,8 @@ class Tiled(ABC):
         labels, values = self._reduce(index, first, tiles(first), count, pick)
         for block in rest:
             more, larger = self._reduce(index, block, tiles(block), count, pick)
-            values, order = torch.cat([values, larger], 2).topk(count, largest=False)
-            labels = torch.cat([labels, more], 2).gather(2, order)
+            values, order = torch.cat([values, larger]).topk(count, 0, largest=False)
+            labels = torch.cat([labels, more + block.start]).gather(0, order)
         return labels, values
 
     def _reduce(
@@ -122,10 +120,11 @@ class Tiled(ABC):
     ) -> tuple[Tensor, Tensor]:
         (integer, _), k = BITS[self.tile_dtype], block.stop - block.start
         low, numbers = keys.low_bits(k), torch.arange(k, dtype=integer, device=index.device)
-        least = index.new_empty((count, *index.shape), dtype=integer).movedim(0, 2)
-        for place, tile in tiles:
-            least[place] = pick(tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers), count)
-        labels = (least & low).long().add_(block.start)
+        least = index.new_empty((count, *index.shape), dtype=integer)
+        for (problems, part), tile in tiles:
+            numbered = tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers)
+            least[:, problems, part] = pick(numbered, count)
+        labels = (least & low).long()
         distances = least.bitwise_and_(~low).view(self.tile_dtype).clamp_(min=0)
         return labels, distances.to(self.rows.dtype)
 
