@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchkmu._compute.indexing import index_of
+from torchkmu._compute.indexing import index_of, order_by, take
 from torchkmu._compute.rows import Rows
 
 # A bag is summed in float32, so it holds at most this many rows.
@@ -18,6 +18,9 @@ MIN_D, MIN_ROWS_PER_LABEL = 32, 3
 MAX_REMOTENESS, MAX_WEIGHT_RATIO = 128, 256
 # Rows that are this many times longer or shorter than one are not made unit by a plain division.
 MAX_LENGTH = 2.0**36
+# Products with rows where they lie cost a little for every row of the data, so a sample is read that
+# way only if it has one in this many.
+MAX_SPARSITY = 8
 
 
 @dataclass(frozen=True)
@@ -56,17 +59,22 @@ class Bags:
         near_zero = (total <= MAX_REMOTENESS * error).all()
         return Bags(rows, scales, squares, tallies) if near_zero else None
 
+    @property
+    def dense(self) -> bool:
+        return len(self.rows.data) <= MAX_SPARSITY * len(self.rows)
+
     @staticmethod
     def pay(labels: Tensor, k: int) -> bool:
         return labels.numel() >= MIN_ROWS_PER_LABEL * k
 
-    def sums(self, index: Tensor, labels: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """Rows (m,) count for `labels[0]`, and against `labels[1]` if given.
+    def sums(self, index: Tensor, labels: Tensor, k: int) -> Iterator[tuple[Tensor, ...]]:
+        """Rows (m,) count for `labels[0]`, and against `labels[1]` if given. Labels are below k.
 
         Yields the labels of some bags (b,), their sums of w x (b, d), and of the tallies (b, 3).
         """
         rows, m = self.rows, len(index)
-        labels, order = labels.flatten().sort(stable=True)
+        order = order_by(labels.flatten(), k)
+        labels = take(labels.flatten(), order)
         index, signs = index.index_select(0, order % m), torch.where(order < m, 1, -1).float()
         opens = labels != labels.roll(1)
         opens[::MAX_ROWS] = True
@@ -80,12 +88,12 @@ class Bags:
             factors *= self.scales.index_select(0, which)
             yield (
                 labels.index_select(0, starts[part]),
-                _summed(rows.data, rows.locate(which), factors, offsets),
-                _summed(self.tallies, which, sign, offsets),
+                summed(rows.data, rows.locate(which), factors, offsets),
+                summed(self.tallies, which, sign, offsets),
             )
 
 
-def _summed(table: Tensor, index: Tensor, factors: Tensor, offsets: Tensor) -> Tensor:
+def summed(table: Tensor, index: Tensor, factors: Tensor, offsets: Tensor) -> Tensor:
     bag = torch.nn.functional.embedding_bag
     return bag(index, table, offsets, mode="sum", per_sample_weights=factors)
 

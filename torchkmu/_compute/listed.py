@@ -22,8 +22,12 @@ def about_origin(rows: Rows, index: Tensor, centers: Tensor, table: Tensor) -> P
     for part, x in rows.tiles(index, 4 * table.shape[1]):
         labels = table.index_select(0, index[part])
         owners = torch.arange(len(x), device=x.device)
-        dots = _dots(x.sub_(rows.origin[0]), owners, centers, labels)
-        yield part, labels, take(norms, labels).sub_(dots, alpha=2).add_(square_norm(x)[:, None])
+        products = dots(x.sub_(rows.origin[0]), owners, centers, labels)
+        yield (
+            part,
+            labels,
+            take(norms, labels).sub_(products, alpha=2).add_(square_norm(x)[:, None]),
+        )
 
 
 def about_zero(bags: Bags, index: Tensor, centers: Tensor, table: Tensor) -> Parts:
@@ -32,9 +36,9 @@ def about_zero(bags: Bags, index: Tensor, centers: Tensor, table: Tensor) -> Par
     for part in rows.parts(index, 4 * table.shape[1]):
         which = index[part]
         labels = table.index_select(0, which)
-        dots = _dots(rows.data, rows.locate(which), centers, labels)
+        products = dots(rows.data, rows.locate(which), centers, labels)
         scales, squares = (take(t, which[:, None]) for t in (bags.scales, bags.squares))
-        yield part, labels, take(norms, labels).addcmul_(dots, scales, value=-2).add_(squares)
+        yield part, labels, take(norms, labels).addcmul_(products, scales, value=-2).add_(squares)
 
 
 @cache
@@ -44,7 +48,7 @@ def available() -> bool:
     try:
         with warnings.catch_warnings():  # torch calls sparse tensors a beta, once in a process
             warnings.filterwarnings("ignore", "Sparse CSR")
-            return _dots(x, torch.arange(2, device="cpu"), x, labels).tolist() == [
+            return dots(x, torch.arange(2, device="cpu"), x, labels).tolist() == [
                 [11, 5],
                 [25, 11],
             ]
@@ -52,20 +56,20 @@ def available() -> bool:
         return False
 
 
-def _dots(x: Tensor, owners: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
+def dots(x: Tensor, owners: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
     """Of each row `x[owners]` with its `centers[labels]`. The owners ascend.
 
     The labels do not, as the columns of a sparse matrix should. `available` tries that too.
     """
     first, last = int(owners[0]), int(owners[-1])
-    x, dots = x[first : last + 1], x.new_zeros(labels.numel())
+    x, products = x[first : last + 1], x.new_zeros(labels.numel())
     ends = (
         labels.new_zeros(len(x) + 1).index_fill_(0, owners - first + 1, labels.shape[1]).cumsum_(0)
     )
     wanted = torch.sparse_csr_tensor(
         ends,
         labels.flatten(),
-        dots,
+        products,
         (len(x), len(centers)),
         device=x.device,
         check_invariants=False,

@@ -4,14 +4,13 @@ Where the data has few dimensions, most rows lie well inside such a neighborhood
 cluster share it, so a block of them takes one small product.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchkmu._compute import keys
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats
-from torchkmu._compute.indexing import index_of, take
+from torchkmu._compute.indexing import index_of, order_by, take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import EVERY, square_norm
 from torchkmu._compute.tiled import Tiles
@@ -86,7 +85,7 @@ class Neighborhoods(Floats):
         return len(self.finder.backends) > 1 and self.grain <= self.finder.safe_grain
 
     def _draw(self, centers: Tensor) -> None:
-        k, c = len(centers), self.rows.centered(centers[None].clone(), self.dtype)[0]
+        k, c = len(centers), self.rows.centered(centers[None], self.dtype)[0]
         low, numbers, norms = keys.low_bits(k), torch.arange(k, device=c.device), square_norm(c)
         self.table = numbers.new_empty((k, SIZE))
         for part in self.rows.parts(numbers, 2 * k):
@@ -124,8 +123,7 @@ def _deal(labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Rows into blocks of one label. Returns the label of each block, and each row's place."""
     counts = labels.bincount(minlength=k)
     padding = -counts % BLOCK
-    short = labels.numpy().astype(np.min_scalar_type(k))  # NumPy has a radix sort for those
-    order = torch.from_numpy(short.argsort(kind="stable"))
+    order = order_by(labels, k)
     ranks = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu"))
     owners = torch.repeat_interleave((counts + padding) // BLOCK)
     return owners, ranks.add_(take(padding.cumsum(0) - padding, labels))

@@ -29,9 +29,6 @@ MAX_COST, MIN_WORK = 0.6, 1e9
 # Preparing the centers for a full search costs as much as searching some hundreds of rows. So
 # renewals are put off until this many rows are due, but for at most this many searches.
 MIN_RENEWED, MAX_WAIT = 4096, 4
-# Reading rows where they lie costs a little for every row of the data, so a sample is read that way
-# only if it has one in this many.
-MAX_SPARSITY = 8
 
 
 @dataclass
@@ -117,10 +114,9 @@ class Shortlists:
         return near
 
     def _search(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
-        rows = self.finder.rows
-        dense = len(rows.data) <= MAX_SPARSITY * len(rows)
-        if self.bags and dense and isinstance(self.finder.backends[0], Narrow):  # coarser still
-            parts = listed.about_zero(self.bags, index, centers, self.table)
+        rows, bags = self.finder.rows, self.bags
+        if bags and bags.dense and isinstance(self.finder.backends[0], Narrow):  # coarser still
+            parts = listed.about_zero(bags, index, centers, self.table)
         else:
             parts = listed.about_origin(rows, index, centers, self.table)
         near = Nearest.empty(index, rows.dtype)

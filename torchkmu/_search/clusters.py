@@ -29,6 +29,7 @@ class Clusters:
         moments: The same over all ranks, as of the last `recenter`. They travel in the rows' type:
             they are summed afresh from `local` each time, so the rounding does not build up.
         bags: A quicker way to sum many rows, if there is one.
+        known_errors: What `errors` found, until the centers next move.
     """
 
     rows: Rows
@@ -37,6 +38,7 @@ class Clusters:
     local: Tensor
     moments: Tensor
     bags: Bags | None = None
+    known_errors: Tensor | None = None
 
     @staticmethod
     def at(rows: Rows, centers: Tensor) -> "Clusters":
@@ -85,6 +87,7 @@ class Clusters:
         self.centers = self.centers.index_copy(0, labels, places)
         self.anchors = self.anchors.index_copy(0, labels, places)
         self.local.index_fill_(0, labels, 0)
+        self.known_errors = None
 
     def recenter(self, *numbers: int) -> list[int]:
         """Move each center to the mean of its rows, or to its anchor if it has none.
@@ -101,16 +104,20 @@ class Clusters:
             pull = self.moments[part, PULL]
             torch.addcdiv(self.anchors[part], pull, divisor[part], out=means[part])
         self.centers = turned_to_unit(means) if rows.spherical else means
+        self.known_errors = None
         return counts
 
     def errors(self) -> Tensor:
         """The weighted sum of squared distances from each center to its rows. Shape (B * k,)."""
+        if self.known_errors is not None:
+            return self.known_errors
         errors = self.spread.to(self.local.dtype, copy=True)
         for part in self.rows.parts(errors, 2 * self.rows.d):
             shift = (self.centers[part] - self.anchors[part]).to(errors.dtype)
             errors[part].addcmul_(square_norm(shift), self.mass[part])
             errors[part].sub_(shift.mul_(self.moments[part, PULL]).sum(1), alpha=2)
-        return errors.clamp_(min=0).mul_(self.count.sign())
+        self.known_errors = errors.clamp_(min=0).mul_(self.count.sign())
+        return self.known_errors
 
     def _moments_by_row(self, index: Tensor, labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         rows = self.rows
@@ -132,7 +139,7 @@ class Clusters:
         self, bags: Bags, index: Tensor, labels: Tensor
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Bags sum about zero, so their sums are moved to the anchors."""
-        for which, sums, tallies in bags.sums(index, labels):
+        for which, sums, tallies in bags.sums(index, labels, len(self.centers)):
             anchors, values = self.anchors.index_select(0, which), torch.cat([sums, tallies], 1)
             pull = values[:, PULL].addcmul_(anchors, values[:, MASS, None], value=-1)
             values[:, SPREAD] -= sums.add_(pull).mul_(anchors).sum(1)

@@ -1,14 +1,11 @@
 """How to divide a cluster between its center and one that jumps to it."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
+from torchkmu._compute.offsets import Offsets
 from torchkmu._compute.rows import square_norm, unit_length
-from torchkmu._compute.sums import add_by_label
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 
@@ -36,42 +33,23 @@ def principal_splits(
     Shapes (m, 2, d) and (m,).
     """
     rows, m = run.rows, len(targets)
-    sample, centers = _sample(best, run, targets, errors), best.centers[targets]
-
-    def projected(axes: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        for part, x in rows.tiles(sample.rows, 2 * rows.d):
-            owners = sample.owners[part]
-            x -= centers.index_select(0, owners)
-            yield x, axes.index_select(0, owners).mul_(x).sum(1), owners, sample.weights[part]
-
-    axes = run.chance.normal(centers)
+    sample = _sample(best, run, targets, errors)
+    offsets, axes = sample.quickest(best.clusters.bags), run.chance.normal(sample.centers)
     for _ in range(ITERATIONS):
-        pull = torch.zeros_like(axes)
-        for x, along, owners, weights in projected(axes):
-            add_by_label(pull, owners, x.mul_((along * weights)[:, None]), rows.hardware)
-        axes = unit_length(rows.team.sum(pull))
-    sums, masses = axes.new_zeros(2 * m, rows.d), axes.new_zeros(2 * m)
-    for x, along, owners, weights in projected(axes):
-        sides = 2 * owners + (along > 0)
-        add_by_label(sums, sides, x.mul_(weights[:, None]), rows.hardware)
-        add_by_label(masses, sides, weights, rows.hardware)
-    masses, (count,) = rows.team.sum_and_counts(masses, rows.dtype, len(sample.rows))
+        axes = unit_length(rows.team.sum(offsets.pull(axes)))
+    sums, masses = offsets.sides(axes)
+    masses, (count,) = rows.team.sum_and_counts(masses, rows.dtype, len(sample.index))
     masses = masses.view(m, 2).clamp_(min=torch.finfo(rows.dtype).tiny)
     means = rows.team.sum(sums).view(m, 2, -1) / masses[..., None]
     run.charge(0, (ITERATIONS + 1) * count)
     return means, square_norm(means[:, 0] - means[:, 1]) / masses.reciprocal().sum(1)
 
 
-class _Sample(NamedTuple):
-    """Some rows, their clusters' places among the targets, and weights to stand for all."""
+def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Offsets:
+    """Some rows of the targets, weighted to stand for all.
 
-    rows: Tensor
-    owners: Tensor
-    weights: Tensor
-
-
-def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> _Sample:
-    """Half are drawn by weight and half by error, so that a few far rows are not missed."""
+    Half are drawn by weight and half by error, so that a few far rows are not missed.
+    """
     rows, near = run.rows, best.near
     places = targets.new_full(errors.shape, -1)
     places[targets] = torch.arange(len(targets), device=rows.device)
@@ -83,5 +61,5 @@ def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> _Samp
     size = max(SAMPLE_ROWS, SHARED_ROWS * rows.problems / len(targets))
     odds = (weights * (1 / mass + first / error) * (size / 2)).clamp_(max=1).to(rows.dtype)
     kept = index_of(run.chance.uniform(odds) <= odds)
-    found = (index, places.index_select(0, labels), weights / odds)
-    return _Sample(*(t.index_select(0, kept) for t in found))
+    index, labels, weights = (t.index_select(0, kept) for t in (index, labels, weights / odds))
+    return Offsets(rows, index, weights, best.centers[targets], places.index_select(0, labels))
