@@ -53,7 +53,7 @@ class Floats(Tiled):
         return (length + reach(length, near)).square_().mul_(rounding).add_(self._underflow())
 
     def _right(self, centers: Tensor, scale: Tensor | None) -> Tensor:
-        c = self.rows.centered(centers.clone(), self.dtype)
+        c = self.rows.centered(centers, self.dtype)
         norms = square_norm(c)[..., None]
         right = torch.cat([c.mul_(-2), torch.ones_like(norms), norms], 2)
         return right if scale is None else right.mul_(scale[..., None])
@@ -62,7 +62,7 @@ class Floats(Tiled):
         """Like `Rows.tiles`, but of some problems, and as (x, |x|^2, 1)."""
         index = index[problems]
         if self.kept is None:
-            for part, x in self.rows.tiles(index, width):
+            for part, x in self.rows.views(index, width):
                 norms = square_norm(x := self.rows.centered(x, self.dtype, problems))[..., None]
                 yield part, torch.cat([x, norms, torch.ones_like(norms)], 2)
         else:

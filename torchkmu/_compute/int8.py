@@ -42,11 +42,11 @@ class Int8(Narrow):
             x.index_fill_(2, self.wild, 0)
         levels = onednn.int8_levels() if centers else 127
         step = x.amax(2).maximum(x.amin(2).neg_()).div_(levels).clamp_(min=TINY)
-        whole = x.mul_(step.reciprocal()[..., None]).round()
-        rounding = torch.linalg.vector_norm(x.sub_(whole), dim=2).mul_(step)
-        values = whole.to(torch.int8)
-        if not centers:
-            values = values.view(self.dtype).add_(onednn.ZERO)
+        # Cutting off the fraction then rounds, and no second tile of floats crowds the cache.
+        lift = x.new_full(x.shape[2:], onednn.ZERO + 0.5)
+        whole = torch.addcmul(lift, x, step.reciprocal()[..., None], out=x).short()
+        rounding = torch.linalg.vector_norm(x.frac_().sub_(0.5), dim=2).mul_(step)
+        values = whole.sub_(onednn.ZERO).to(torch.int8) if centers else whole.to(self.dtype)
         return Codes(values, wild, step, length, rounding)
 
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:

@@ -93,7 +93,7 @@ class Narrow(Tiled):
         return 2 * (x_error * c_length + (length + x_error) * c_error) + sums
 
     def _encode_centers(self, centers: Tensor) -> Codes:
-        return self.encode((centers - self.rows.origin).float(), centers=True)
+        return self.encode(self.rows.centered(centers, torch.float32), centers=True)
 
     def _tiles(self, index: Tensor, c: Codes, scale: Tensor | None) -> Tiles:
         scale = torch.ones_like(c.step) if scale is None else scale.float()
@@ -122,7 +122,7 @@ class Narrow(Tiled):
         """Like `Rows.tiles`, but of some problems, and encoded."""
         everyone, index = index.shape == (1, len(self.rows)), index[problems]
         if not self.keeps:
-            for part, x in self.rows.tiles(index, width):
+            for part, x in self.rows.views(index, width):
                 yield part, self.encode(self.rows.centered(x, torch.float32, problems))
             return
         for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
@@ -137,7 +137,7 @@ class Narrow(Tiled):
         values = self.rows.hardware.large_empty((*index.shape, self.rows.d), self.dtype)
         wild = index.new_empty((*index.shape, self.wild_count), dtype=torch.float32)
         kept = Codes(values, wild, *index.new_empty((3, *index.shape), dtype=torch.float32))
-        for part, x in self.rows.tiles(index):
+        for part, x in self.rows.views(index, 2 * self.rows.d):
             codes = self.encode(self.rows.centered(x, torch.float32))
             for whole, piece in zip(kept, codes, strict=True):
                 whole[:, part] = piece

@@ -17,6 +17,8 @@ GLANCE_ROWS = 256
 MEDIAN_ROWS = 32
 # The working memory that a search takes for each row, in float32.
 SEARCH_BYTES = 160
+# Fewer rows than this are copied sooner than they are found to follow each other.
+MIN_RUN = 2048
 # All the problems, where some could be chosen.
 EVERY = slice(None)
 
@@ -58,11 +60,11 @@ class Rows:
     def __len__(self) -> int:
         return len(self.weights)
 
-    @property
+    @cached_property
     def n(self) -> int:
         return len(self) // self.problems
 
-    @property
+    @cached_property
     def d(self) -> int:
         return self.data.shape[1]
 
@@ -70,7 +72,7 @@ class Rows:
     def device(self) -> torch.device:
         return self.hardware.device
 
-    @property
+    @cached_property
     def tile_bytes(self) -> int:
         return self.hardware.tile_bytes(self.room)
 
@@ -123,6 +125,13 @@ class Rows:
         for part in self.parts(index, max(width, self.d)):
             yield part, self._read(located[..., part])
 
+    def views(self, index: Tensor, width: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """Like `tiles`, but not to be written to: a run of rows is not copied if it need not be."""
+        run = self._run(index)
+        if run is None:
+            return self.tiles(index, width)
+        return ((part, run[..., part, :]) for part in self.parts(index, max(width, self.d)))
+
     def parts(self, index: Tensor, width: int) -> list[slice]:
         """Cuts of the index's last axis that make tiles of `width` floats a row."""
         row_bytes = width * self.dtype.itemsize * index.shape[:-1].numel()
@@ -133,20 +142,20 @@ class Rows:
     def distances(self, index: Tensor, centers: Tensor, labels: Tensor) -> Tensor:
         """Squared distances of rows to `centers[labels]`, by direct differences. Shape (m,)."""
         out = torch.empty(len(index), dtype=self.dtype, device=self.device)
-        for part, x in self.tiles(index):
-            out[part] = square_norm(x.sub_(centers.index_select(0, labels[part])))
+        for part, x in self.views(index):
+            out[part] = square_norm(centers.index_select(0, labels[part]).sub_(x))
         return out
 
     def centered(self, points: Tensor, dtype: torch.dtype, problems: slice = EVERY) -> Tensor:
-        """Points (b, m, d) about the origin, and only then rounded. It may overwrite them."""
+        """Points (b, m, d) about the origin, and only then rounded."""
         wide = torch.promote_types(points.dtype, dtype)
-        return points.to(wide).sub_(self.origin[problems]).to(dtype)
+        return (points.to(wide) - self.origin[problems]).to(dtype)
 
     def lengths(self, index: Tensor) -> Tensor:
         """Distances of rows (B, m) from the origin."""
         out = index.new_empty(index.shape, dtype=self.dtype)
-        for part, x in self.tiles(index):
-            out[:, part] = torch.linalg.vector_norm(x.sub_(self.origin), dim=2)
+        for part, x in self.views(index, 2 * self.d):
+            out[:, part] = torch.linalg.vector_norm(x - self.origin, dim=2)
         return out
 
     @cached_property
@@ -165,6 +174,18 @@ class Rows:
     @cached_property
     def _upload(self) -> Upload:
         return Upload(self.data, self.device)
+
+    def _run(self, index: Tensor) -> Tensor | None:
+        """The rows as they lie in a CPU's memory, if they follow each other and are read so."""
+        as_read = self.data.dtype == self.dtype and self.gain == 1 and not self.spherical
+        at_hand = self.data.is_cpu and not self.hardware.gpu and self.data.is_contiguous()
+        if not (as_read and at_hand and self.members is None and index.numel() >= MIN_RUN):
+            return None
+        flat = index.flatten()
+        first, last = int(flat[0]), int(flat[-1])
+        if last - first + 1 != len(flat) or not (flat.diff() == 1).all():
+            return None
+        return self.data[first : last + 1].view(*index.shape, self.d)
 
     def _read(self, located: Tensor) -> Tensor:
         if self.data.device.type == "cpu" and self.device.type == "cuda":

@@ -84,7 +84,8 @@ def checked_peak(values: Tensor, name: str) -> float:
     """The largest magnitude in (n, d) or (B, n, d), all of which must be finite and in range."""
     peak, start = 0.0, 0
     for chunk in _chunks(values.flatten(0, -2)) if values.numel() else ():
-        least, most = torch.stack([chunk.amin(), chunk.amax()]).tolist()
+        ends = chunk.aminmax() if chunk.is_cpu else (chunk.amin(), chunk.amax())
+        least, most = torch.stack(ends).tolist()
         if not -MAX_VALUE <= least <= most <= MAX_VALUE:
             row, column = (~(chunk.cpu().double().abs() <= MAX_VALUE)).nonzero()[0].tolist()
             raise _bad_value(name, float(chunk[row, column]), start + row, values.shape[:-1])
