@@ -18,8 +18,8 @@ MIN_D, MIN_ROWS_PER_LABEL = 32, 3
 MAX_REMOTENESS, MAX_WEIGHT_RATIO = 128, 256
 # Rows that are this many times longer or shorter than one are not made unit by a plain division.
 MAX_LENGTH = 2.0**36
-# Products with rows where they lie cost a little for every row of the data, so a sample is read that
-# way only if it has one in this many.
+# Products with rows where they lie cost a little for every row of the data, so a sample is read
+# that way only if it has one in this many.
 MAX_SPARSITY = 8
 
 
