@@ -139,7 +139,8 @@ def _bmm_agrees() -> bool:
     values = torch.arange(2 * ROWS * SHORT_ROW, dtype=torch.float32, device="cpu").cos_()
     x = values.view(1, -1, SHORT_ROW)
     true = _float_convolution(x[0], x[0])
-    sizes = itertools.product((2, 3, 31, ROWS - 1, 2 * ROWS), repeat=2)
+    ends = itertools.product((2, 3, 31, ROWS - 1, 2 * ROWS), (2 * ROWS - 1, 2 * ROWS))
+    sizes = (size for pair in ends for size in (pair, pair[::-1]))
     return all(torch.equal(x[:, :m].bmm(x[:, :k].mT)[0], true[:m, :k]) for m, k in sizes)
 
 
