@@ -4,8 +4,11 @@ import pytest
 import torch
 
 from tests.oracle import randn, rows_of
-from torchkmu._compute.draw import Chance
-from torchkmu._search.samples import largest
+from torchkmu._compute import onednn
+from torchkmu._compute.draw import Chance, sample
+from torchkmu._compute.finder import Finder
+from torchkmu._compute.rows import Rows
+from torchkmu._search.samples import largest, part_of
 from torchkmu._search.settings import EFFORTS
 
 EVEN = randn(300_000, 4)
@@ -28,3 +31,20 @@ CROWDED = EVEN * randn(300_000, 1, seed=1).mul(3).exp()
 def test_how_many_rows_the_last_search_looks_at(X, k, effort, size):
     rows = rows_of(X)
     assert largest(rows, k, EFFORTS[effort], math.inf, Chance(0, rows)).total == size
+
+
+@pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
+@pytest.mark.parametrize("problems", [1, 2])
+@pytest.mark.parametrize("size", [24_000, 12_000], ids=["of all rows", "of a sample"])
+def test_a_sample_borrows_the_codes_that_it_would_have_made(monkeypatch, problems, size):
+    X = randn(problems, 24_000, 96) + 3
+    X[..., 5] *= 40
+    rows = rows_of(X)
+    goal = sample(rows, size, chance := Chance(0, rows))
+    part = part_of(part_of(goal, 9000, chance), 6000, chance)
+    whole, borrower, own = (Finder(some, 256) for some in (goal, part, part))
+    made = own.backends[0]._kept
+    borrower.borrow(whole)
+    monkeypatch.delattr(Rows, "views")  # so that it cannot make its own
+    assert made.wild.shape == (problems, 6000, 1)
+    assert all(map(torch.equal, borrower.backends[0]._kept, made))

@@ -37,6 +37,12 @@ class Finder:
         self.backends = ladder(rows, k, narrow=narrow, reused=reused)
         self.safe_grain = math.inf
 
+    def borrow(self, lender: "Finder") -> None:
+        """Reuse what a finder for the `whole` rows has to prepare."""
+        mine, theirs = self.backends[0], lender.backends[0]
+        if isinstance(mine, Narrow) and isinstance(theirs, Narrow):
+            mine.borrow(theirs)
+
     def nearest(
         self, index: Tensor, centers: Tensor, scale: Tensor | None = None, rung: int = 0
     ) -> Nearest:

@@ -30,7 +30,7 @@ class Int8(Narrow):
     dtype = torch.uint8
 
     def __init__(self, rows: Rows, reused: bool, finer: Tiled) -> None:
-        self.wild = _wild_columns(rows)
+        self.wild = _wild_columns(rows if rows.whole is None else rows.whole)
         super().__init__(rows, reused, len(self.wild))
         self.finer, self.mostly_blurred = finer, False
         self.grain = finer.grain if rows.problems == 1 else 4 / onednn.int8_levels() / rows.d**0.5

@@ -33,6 +33,9 @@ class Codes(NamedTuple):
     def cut(self, problems: slice, part: slice) -> "Codes":
         return Codes(*(t[problems, part] for t in self))
 
+    def take(self, index: Tensor) -> "Codes":
+        return Codes(*(take(t.flatten(0, 1), index) for t in self))
+
 
 class Narrow(Tiled):
     """Each point has a step of its own, so one wild row costs the others nothing."""
@@ -51,6 +54,11 @@ class Narrow(Tiled):
     @abstractmethod
     def multiplier(self, c: Tensor, factors: Tensor) -> Callable[[Tensor], Tensor]:
         """The function from x to `x @ c.mT` in float32, each column times its factor (B, k)."""
+
+    def borrow(self, lender: "Narrow") -> None:
+        """Take the codes from a back end for the `whole` rows, which will need them all anyway."""
+        if self.keeps and lender.keeps:
+            self._kept = lender._kept.take(self.rows.index_in(lender.rows))
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         return self._tiles(index, self._encode_centers(centers), scale)
@@ -129,7 +137,7 @@ class Narrow(Tiled):
             if everyone:
                 yield part, self._kept.cut(problems, part)
             else:
-                yield part, Codes(*(take(t.flatten(0, 1), index[:, part]) for t in self._kept))
+                yield part, self._kept.take(index[:, part])
 
     @cached_property
     def _kept(self) -> Codes:

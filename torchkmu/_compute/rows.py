@@ -40,6 +40,7 @@ class Rows:
         members: (B * n,). If given, these rows of `data` are the only ones.
         unit_dtype: If given, rows are made unit in this type, as they were before being widened.
         moderate: It is known that float32 could hold the squares of these rows.
+        whole: If given, these rows are some of those, and share their origin.
     """
 
     data: Tensor
@@ -56,6 +57,7 @@ class Rows:
     members: Tensor | None = None
     unit_dtype: torch.dtype | None = None
     moderate: bool = False
+    whole: "Rows | None" = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -99,6 +101,13 @@ class Rows:
         total, index = self.team.counts(index.shape[1])[0], index.flatten()
         members = index if self.members is None else self.members[index]
         return replace(self, total=total, members=members, weights=weights.flatten(), weighted=True)
+
+    def index_in(self, whole: "Rows") -> Tensor:
+        """That of these rows among some that they are a subset of. Shape (B, n)."""
+        index = self.index if self.members is None else self.members
+        if whole.members is not None:
+            index = torch.searchsorted(whole.members, index)
+        return index.view(self.problems, self.n)
 
     def blocks(self) -> Iterator[Tensor]:
         """The index of all rows, (B, m) at a time. There is room to search a block."""
@@ -161,6 +170,8 @@ class Rows:
     @cached_property
     def origin(self) -> Tensor:
         """The middle of each problem's rows, which a few wild ones cannot move. Shape (B, 1, d)."""
+        if self.whole is not None:
+            return self.whole.origin
         x = self.read(self.glance())
         middle = x.shape[1] // 2
         if x.shape[1] == 0:

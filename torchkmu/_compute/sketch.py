@@ -26,7 +26,9 @@ class Sketch:
         data = torch.empty((rows.problems, rows.n, COLUMNS), dtype=rows.dtype, device=rows.device)
         for part, x in rows.tiles(rows.span(0, rows.n), 2 * rows.d):
             data[:, part] = self(x)
-        self.rows = replace(rows, data=data.flatten(0, 1), members=None, gain=1.0, spherical=False)
+        self.rows = replace(
+            rows, data=data.flatten(0, 1), members=None, whole=None, gain=1.0, spherical=False
+        )
 
     def __call__(self, points: Tensor) -> Tensor:
         """From (B, m, d) to (B, m, COLUMNS)."""

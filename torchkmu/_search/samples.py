@@ -1,6 +1,7 @@
 """Which rows to fit in turn: samples that grow, as far as effort, memory and time allow."""
 
 import math
+from dataclasses import replace
 
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.nearest import Plain
@@ -34,8 +35,14 @@ def leading_up_to(rows: Rows, k: int, chance: Chance) -> list[Rows]:
     """Each is a sample of the next, and the last is `rows`."""
     samples = [rows]
     while samples[0].total >= GROWTH * max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS):
-        samples.insert(0, sample(samples[0], samples[0].total / GROWTH, chance))
+        samples.insert(0, part_of(samples[0], samples[0].total / GROWTH, chance))
     return samples
+
+
+def part_of(rows: Rows, size: float, chance: Chance) -> Rows:
+    """A sample on the way to the last search, which can share what is prepared for that."""
+    part = sample(rows, size, chance)
+    return rows if part is rows else replace(part, whole=rows if rows.whole is None else rows.whole)
 
 
 def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkmu._compute.draw import Chance, sample
+from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._search import samples
@@ -73,13 +73,16 @@ class Solver:
     watcher: Watcher
 
     def solve(self, centers: Tensor | None) -> Solution:
-        run, first, hurried = self._grow(centers)
+        goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
+        whole = self._finder(goal)
+        run, first, hurried = self._grow(centers, whole)
         rows = run.rows
         centers, initial_sse, sse, stop_reasons = self._search(run, first)
         if hurried and "callback" not in stop_reasons:
             stop_reasons = ["max_time"] * rows.problems
         if rows is not self.rows:
-            run = self._run(self.rows, reused=False)
+            whole = whole if goal is self.rows else self._finder(self.rows, reused=False)
+            run = self._run(self.rows, whole)
             run.finder.calibrate(centers)
             centers = centers if "callback" in stop_reasons else self._sweep(run, centers)
         labeling = finish(run, centers, self.center_dtype)
@@ -88,13 +91,12 @@ class Solver:
             initial_sse = labeling.sse + (initial_sse - sse)
         return Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
 
-    def _grow(self, centers: Tensor | None) -> tuple[Run, Handover, bool]:
+    def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover, bool]:
         """The last search's run and first state, and whether the deadline has changed the plan."""
-        k, settings = self.k, self.settings
-        goal = samples.largest(self.rows, k, settings, self.capacity, self.chance)
+        k, settings, goal = self.k, self.settings, whole.rows
         warm = settings.warm and centers is None
         rows, *larger = samples.leading_up_to(goal, k, self.chance) if warm else [goal]
-        run = self._run(rows)
+        run = self._run(rows, whole)
         state = [start(run, centers)]
         hurried = self._hurry(run, state[0], goal)
 
@@ -103,7 +105,7 @@ class Solver:
                 hurried |= self._warm_up(run, state, larger[i:])
             if not (size := samples.affordable(wanted, run.rows, k, self.clock)):
                 break
-            run = self._run(sample(wanted, size, self.chance))
+            run = self._run(samples.part_of(wanted, size, self.chance), whole)
             run.settings = _warmed(self.settings)
             centers = state.pop().centers
             state.append(resume(run, centers))
@@ -121,11 +123,18 @@ class Solver:
                 first.shortlists.renewal = self.settings.renewal
         return self.settings is not usual
 
-    def _run(self, rows: Rows, reused: bool = True) -> Run:
+    def _finder(self, rows: Rows, reused: bool = True) -> Finder:
+        return Finder(rows, self.k, narrow=self.settings.narrow, reused=reused)
+
+    def _run(self, rows: Rows, whole: Finder) -> Run:
+        """For the rows of `whole`, or a sample of them."""
         share = rows.total / self.rows.total
         work = budget_work(rows, self.k, self.settings)
         budget = Budget(work, self.clock, lambda done: self.watcher.advance(done * share))
-        finder = Finder(rows, self.k, narrow=self.settings.narrow, reused=reused)
+        finder = whole
+        if rows is not whole.rows:
+            finder = self._finder(rows)
+            finder.borrow(whole)
         return Run(rows, self.k, self.settings, finder, self.chance, budget, rows.d**CAUTION_POWER)
 
     def _warm_up(self, run: Run, state: Handover, larger: list[Rows]) -> bool:
