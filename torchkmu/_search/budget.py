@@ -6,7 +6,8 @@ product of rows and centers. Only a deadline brings in the clock.
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from torchkmu._compute.rows import Rows
@@ -72,16 +73,20 @@ class Clock:
         values = rows.problems * rows.total * rows.d
         self.final_work = FINAL_PASSES * search_work(rows, k) + FINAL_VALUE_WORK * values
         self.charged_at = self.elapsed
-        self.done = self.recent_work = self.recent_time = 0.0
+        self.done = self.recent_work = self.recent_time = self.pass_pace = 0.0
         self.left = math.inf
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
 
-    def forget_pace(self) -> None:
-        """Sampling, seeding and preparing rows tell little of how quick a pass over them is."""
-        self.charged_at, self.recent_work, self.recent_time = self.elapsed, 0.0, 0.0
+    @contextmanager
+    def timing_a_pass(self) -> Iterator[None]:
+        """Seeding says little of the pace of steps, and lazy steps little of the final labels'."""
+        began, done = self.elapsed, self.done
+        self.charged_at, self.recent_work, self.recent_time = began, 0.0, 0.0
+        yield
+        self.pass_pace = (self.done - done) / max(self.elapsed - began, 1e-9)
 
     def charge(self, work: float) -> None:
         self.done += work
@@ -90,7 +95,8 @@ class Clock:
             self.recent_work = MEMORY * self.recent_work + work
             self.recent_time = MEMORY * self.recent_time + now - self.charged_at
             self.charged_at, pace = now, self.recent_work / max(self.recent_time, 1e-9)
-            affordable = self.team.least((self.max_time - now) * pace - self.final_work)
+            final_time = self.final_work / max(pace, self.pass_pace, 1)
+            affordable = self.team.least((self.max_time - now - final_time) * pace)
             self.left = max(affordable, GRACE * self.final_work - self.done)
 
 

@@ -40,10 +40,11 @@ def resume(run: Run, centers: Tensor) -> Partition:
     A center that gets no rows is the first to jump. Seeding it anew would cost a second pass.
     """
     run.finder.calibrate(centers)
-    run.budget.clock.forget_pace()
-    partition = _assign(run, centers)
-    # The sums are about the given centers, so their spread is the SSE of those.
-    run.calibrated_at = partition.clusters.spread.view(run.rows.problems, -1).sum(1).cpu().numpy()
+    with run.budget.clock.timing_a_pass():
+        partition = _assign(run, centers)
+        # The sums are about the given centers, so their spread is the SSE of those.
+        spread = partition.clusters.spread.view(run.rows.problems, -1)
+        run.calibrated_at = spread.sum(1).cpu().numpy()
     return partition
 
 
