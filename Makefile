@@ -21,7 +21,8 @@ benchmark: .venv/ready
 	$(BIN)/pip install --quiet -r benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks.peers --device $(DEVICE)
 
+# Compiling the many modules that are never imported would double the time.
 .venv/ready: pyproject.toml tests/requirements.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r tests/requirements.txt -e .
+	$(BIN)/pip install --quiet --no-compile -r tests/requirements.txt -e .
 	touch $@

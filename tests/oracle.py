@@ -37,6 +37,20 @@ def sse(X, centers):
     return float(distances(X, centers).amin(-1).sum())
 
 
+def own_and_least(X, centers, labels):
+    """Each row's distance to its own center and to the nearest, by direct differences.
+
+    Those are slow, so a product first clears the rows to which no other center comes close.
+    """
+    if X.ndim == 3:
+        return map(torch.stack, zip(*map(own_and_least, X, centers, labels), strict=True))
+    own = (X - centers[labels]).norm(dim=1)
+    others = torch.cdist(X, centers).scatter_(1, labels[:, None], torch.inf).amin(1)
+    rounding = 1e-4 * (X.norm(dim=1) + centers.norm(dim=1).max())
+    close = ~(others - rounding > own)
+    return own, own.masked_scatter(close, distances(X[close], centers).amin(1).sqrt())
+
+
 def check(result, X, weights=None):
     """Labels, counts and SSE belong to the returned centers."""
     X, centers, labels = wide(X), wide(result.centers), result.labels.cpu()
@@ -50,10 +64,11 @@ def check(result, X, weights=None):
     assert centers.isfinite().all()
     assert labels.shape == X.shape[:-1]
     unit = 2.0 ** max(math.frexp(float(X.abs().max()))[1] - 400, -1000)  # keeps squares in range
-    table = distances(X / unit, centers / unit).sqrt()
-    own, least = table.take_along_dim(labels[..., None], -1)[..., 0], table.amin(-1)
-    assert (own <= least * (1 + 1e-12) + slack / unit)[X.any(-1) | (slack == 0)].all()
-    counts = torch.nn.functional.one_hot(labels, centers.shape[-2]).sum(-2)
+    own, least = own_and_least(X / unit, centers / unit, labels)
+    assert (own <= least * (1 + 1e-12) + slack / unit)[X.any(-1) | (slack == 0)].all(), (
+        "wrong label"
+    )
+    counts = labels.new_zeros(centers.shape[:-1]).scatter_add_(-1, labels, torch.ones_like(labels))
     assert torch.equal(result.counts.cpu(), counts)
     recomputed = (own.square() * weights).sum(-1) * unit * unit
     dust = min(1e-37, (1e-15 * float(X.abs().max())) ** 2) if single else 0  # float32 underflows
