@@ -33,6 +33,8 @@ class Int8(Narrow):
         self.wild = _wild_columns(rows if rows.whole is None else rows.whole)
         super().__init__(rows, reused, len(self.wild))
         self.finer, self.mostly_blurred = finer, False
+        if onednn.int8_levels() == onednn.VNNI_LEVELS:
+            self.stretch = 2  # the product is so quick that the cost of each call counts
         self.grain = finer.grain if rows.problems == 1 else 4 / onednn.int8_levels() / rows.d**0.5
 
     def encode(self, x: Tensor, centers: bool = False) -> Codes:

@@ -38,7 +38,13 @@ class Codes(NamedTuple):
 
 
 class Narrow(Tiled):
-    """Each point has a step of its own, so one wild row costs the others nothing."""
+    """Each point has a step of its own, so one wild row costs the others nothing.
+
+    Attributes:
+        stretch: A tile of kept rows has this many times the usual size.
+    """
+
+    stretch = 1
 
     def __init__(self, rows: Rows, reused: bool, wild_count: int = 0) -> None:
         """If the rows will be `reused` and there is room, they are rounded once and kept."""
@@ -133,7 +139,7 @@ class Narrow(Tiled):
             for part, x in self.rows.views(index, width):
                 yield part, self.encode(self.rows.centered(x, torch.float32, problems))
             return
-        for part in self.rows.parts(index, max(width, self.rows.d // 2, 1)):
+        for part in self.rows.parts(index, max(width, self.rows.d // 2, 2) // self.stretch):
             if everyone:
                 yield part, self._kept.cut(problems, part)
             else:
