@@ -105,7 +105,7 @@ EFFORTS = {
         momentum=0.93,
         rows_per_center=4096,
         taper=1.5,
-        candidates=24,
+        candidates=10,
         polish=0.45,
         polish_steps=MAX_STEPS,
     ),
