@@ -152,7 +152,7 @@ class Fused:
 
     def _encode_all(self, points: Tensor) -> Codes:
         if self.rows.dtype == torch.float64:  # the kernel would round them before it subtracts
-            points = (points - self.rows.origin).float()
+            points = self.rows.centered(points, torch.float32)
         return self._encode(points.contiguous().view(-1, self.rows.d), _count(points), 1.0)
 
     @cached_property

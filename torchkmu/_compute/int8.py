@@ -30,7 +30,7 @@ class Int8(Narrow):
     dtype = torch.uint8
 
     def __init__(self, rows: Rows, reused: bool, finer: Tiled) -> None:
-        self.wild = _wild_columns(rows if rows.whole is None else rows.whole)
+        self.wild = _wild_columns(rows.root)
         super().__init__(rows, reused, len(self.wild))
         self.finer, self.mostly_blurred = finer, False
         if onednn.int8_levels() == onednn.VNNI_LEVELS:

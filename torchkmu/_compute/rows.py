@@ -74,6 +74,11 @@ class Rows:
     def device(self) -> torch.device:
         return self.hardware.device
 
+    @property
+    def root(self) -> "Rows":
+        """The `whole` rows, or these if there are none."""
+        return self if self.whole is None else self.whole
+
     @cached_property
     def tile_bytes(self) -> int:
         return self.hardware.tile_bytes(self.room)

@@ -42,7 +42,7 @@ def leading_up_to(rows: Rows, k: int, chance: Chance) -> list[Rows]:
 def part_of(rows: Rows, size: float, chance: Chance) -> Rows:
     """A sample on the way to the last search, which can share what is prepared for that."""
     part = sample(rows, size, chance)
-    return rows if part is rows else replace(part, whole=rows if rows.whole is None else rows.whole)
+    return rows if part is rows else replace(part, whole=rows.root)
 
 
 def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:
