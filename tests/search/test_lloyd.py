@@ -15,6 +15,7 @@ from torchkmu._search.clusters import Clusters
 from torchkmu._search.hartigan import joining_scale
 from torchkmu._search.lloyd import settle
 from torchkmu._search.settings import Settings
+from torchkmu._search.start import resume
 
 
 @pytest.mark.parametrize("backend", ["plain", "auto"])
@@ -128,12 +129,29 @@ def test_shortlists_take_in_a_center_that_has_jumped():
 
 @pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8")
 @pytest.mark.parametrize(
-    ("k", "levels", "pay"), [(256, 63, True), (256, 127, False), (512, 127, True)]
+    ("k", "levels", "matched"), [(256, 63, False), (256, 127, True), (512, 127, False)]
 )
-def test_with_vnni_shortlists_need_more_centers(k, levels, pay, monkeypatch):
+def test_with_vnni_shortlists_need_more_centers(k, levels, matched, monkeypatch):
     finder = Finder(rows_of(randn(20_000, 512)), k)
     monkeypatch.setattr(onednn, "int8_levels", lambda: levels)
-    assert Shortlists.pay(finder, k, 6) == pay
+    assert Shortlists.pay(finder, k, 6)
+    assert Shortlists.are_matched(finder, k, 6) == matched
+
+
+def test_full_searches_that_match_shortlists_are_charged_as_those(monkeypatch):
+    def work_of_a_step(matched, shortlists=True):
+        monkeypatch.setattr(Shortlists, "are_matched", lambda *_: matched)
+        settings = Settings(shortlists=shortlists)
+        run = run_on(rows_of(randn(8192, 512)), 256, settings)
+        partition = resume(run, randn(256, 512, seed=1) / 8)
+        assert bool(partition.shortlists) == (shortlists and not matched)
+        before = run.budget.done
+        settle(partition, run, 1)
+        return run.budget.done - before
+
+    work = work_of_a_step(matched=True)
+    assert work == pytest.approx(work_of_a_step(matched=False), rel=0.05)
+    assert work < 0.8 * work_of_a_step(matched=True, shortlists=False)
 
 
 def test_without_the_sampled_product_rows_get_no_shortlists(monkeypatch):

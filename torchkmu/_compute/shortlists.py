@@ -54,9 +54,13 @@ class Shortlists:
         rows = finder.rows
         if rows.hardware.gpu or rows.problems > 1 or rows.total * k * rows.d < MIN_WORK:
             return False
+        return Shortlists.cost(rows, k, renewal) <= MAX_COST and _can_stand_in(finder)
+
+    @staticmethod
+    def are_matched(finder: Finder, k: int, renewal: int) -> bool:
+        """Whether VNNI instructions make a full search about as quick."""
         vnni = isinstance(finder.backends[0], Int8) and onednn.int8_levels() == onednn.VNNI_LEVELS
-        cost = Shortlists.cost(rows, k / VNNI_SPEED if vnni else k, renewal)
-        return cost <= MAX_COST and _can_stand_in(finder)
+        return vnni and Shortlists.cost(finder.rows, k / VNNI_SPEED, renewal) > MAX_COST
 
     @staticmethod
     def cost(rows: Rows, k: float, renewal: int) -> float:

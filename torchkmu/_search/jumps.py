@@ -75,7 +75,7 @@ def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
     trial.remember(index, near)
     trial.clusters.add(index, near.labels[None])
     (count,) = trial.clusters.recenter(len(index))
-    run.charge(count, count, trial.search_cost)
+    run.charge(count, count, run.search_cost)
     return trial
 
 

@@ -73,7 +73,7 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     partition.remember(index, near)
 
     searched, moved = partition.clusters.recenter(len(index), len(movers))
-    cost = run.neighborhoods.cost(searched) if run.neighborhoods else partition.search_cost
+    cost = run.neighborhoods.cost(searched) if run.neighborhoods else run.search_cost
     run.note_step(searched, moved, cost)
     return moved
 

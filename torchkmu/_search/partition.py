@@ -51,12 +51,6 @@ class Partition:
     def centers(self) -> Tensor:
         return self.clusters.centers
 
-    @property
-    def search_cost(self) -> float:
-        """Of a search by its shortlists, if any, as a share of a full one."""
-        lists = self.shortlists
-        return lists.cost(self.rows, len(self.centers), lists.renewal) if lists else 1.0
-
     def copy(self) -> "Partition":
         return replace(
             self,

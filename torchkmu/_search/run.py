@@ -9,6 +9,7 @@ from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.neighborhoods import Neighborhoods
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search.budget import SEARCHED_WORK, Budget, step_work
 from torchkmu._search.settings import Settings
 
@@ -36,6 +37,8 @@ class Run:
         moved: How many rows the last step moved.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
+        listed: Searches are charged as by shortlists. So are full ones that are as quick, or a
+            better processor would take fewer steps.
     """
 
     rows: Rows
@@ -49,6 +52,12 @@ class Run:
     moved: int = 0
     calibrated_at: np.ndarray | None = None
     neighborhoods: Neighborhoods | None = None
+    listed: bool = False
+
+    @property
+    def search_cost(self) -> float:
+        """As a share of a full search's."""
+        return Shortlists.cost(self.rows, self.k, self.settings.renewal) if self.listed else 1.0
 
     def note_step(self, searched: int, moved: int, cost: float) -> None:
         """Charge for a step, and suit the next one to how many rows moved."""

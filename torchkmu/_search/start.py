@@ -72,7 +72,9 @@ def _settled(run: Run, centers: Tensor) -> Partition:
 
 def _assign(run: Run, centers: Tensor) -> Partition:
     rows, renewal, lists = run.rows, run.settings.renewal, None
-    if run.settings.shortlists and rows.team.least(Shortlists.pay(run.finder, run.k, renewal)):
+    if run.settings.shortlists:
+        run.listed = bool(rows.team.least(Shortlists.pay(run.finder, run.k, renewal)))
+    if run.listed and not rows.team.most(Shortlists.are_matched(run.finder, run.k, renewal)):
         lists, near = Shortlists.of(run.finder, centers, renewal)
     else:
         near = run.finder.nearest(rows.index, centers)
