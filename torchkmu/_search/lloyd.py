@@ -22,8 +22,9 @@ HALF_MOMENTUM_ROWS = 30
 # Hartigan's rule matters less to larger clusters, so steps cool down from a heat that grows with
 # the root of their size. It is the settings' heat at this many rows a center.
 UNIT_HEAT_ROWS = 7
-# The last share of the polish has no heat.
-COLD_SHARE = 0.15
+# The polish has this share of a round's heat, since more would melt what the rounds have chosen.
+# Its last share has none.
+POLISH_HEAT, COLD_SHARE = 0.6, 0.15
 # Where there are no clusters to find, centers glide for many steps. Rows still flow if a step
 # takes this share of them to a nearer center.
 FLOW_SHARE = 0.05
@@ -117,7 +118,8 @@ def _cooling(run: Run) -> Iterator[float]:
     """Heats that fall to zero as the steps or the budget run out. Few centers cool quickly."""
     left, hot_steps = run.budget.left, min(run.settings.polish_steps, run.k)
     for taken in range(run.settings.polish_steps):
-        yield _heat(run, max(min(run.budget.left / left, 1 - taken / hot_steps) - COLD_SHARE, 0))
+        ahead = min(run.budget.left / left, 1 - taken / hot_steps)
+        yield _heat(run, POLISH_HEAT * max(ahead - COLD_SHARE, 0))
 
 
 def _heat(run: Run, share: float) -> float:
