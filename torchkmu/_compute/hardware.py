@@ -14,6 +14,8 @@ GPU_TILE_BYTES = 512 << 20
 TILES_ALIVE = 8
 # Just under the largest block that glibc learns to keep. It is never touched.
 LARGEST_REUSED_BYTES = 30 << 20
+# A table of centers is large from here on.
+LARGE_TABLE_BYTES = 8 << 20
 # For each float type: the integer type of its size, and its exponent's bits, which spell infinity.
 BITS = {torch.float32: (torch.int32, 0x7F8 << 20), torch.float64: (torch.int64, 0x7FF << 52)}
 
@@ -50,6 +52,17 @@ class Hardware:
         if self.device.type != "cpu":
             return torch.empty(shape, dtype=dtype, device=self.device)
         return torch.from_numpy(np.empty(shape, f"i{dtype.itemsize}")).view(dtype)
+
+    def table_like(self, like: torch.Tensor) -> torch.Tensor:
+        """Uninitialized. A large one is the start of a block too large for glibc to keep.
+
+        In its heap, the tables that each step replaces would leave holes that add up.
+        """
+        if self.device.type != "cpu" or like.nbytes < LARGE_TABLE_BYTES:
+            return torch.empty_like(like)
+        size = max(like.numel(), 2 * LARGEST_REUSED_BYTES // like.itemsize)
+        block = np.empty(size, f"i{like.itemsize}")
+        return torch.from_numpy(block[: like.numel()]).view(like.dtype).view(like.shape)
 
     def free_bytes(self) -> int | None:
         """The most memory that there is to allocate, where the device tells."""

@@ -84,8 +84,10 @@ class Clusters:
 
     def restart(self, labels: Tensor, places: Tensor) -> None:
         """Empty some clusters, and put their centers at new places."""
-        self.centers = self.centers.index_copy(0, labels, places)
-        self.anchors = self.anchors.index_copy(0, labels, places)
+        self.centers, self.anchors = (
+            self.rows.hardware.table_like(old).copy_(old).index_copy_(0, labels, places)
+            for old in (self.centers, self.anchors)
+        )
         self.local.index_fill_(0, labels, 0)
         self.known_errors = None
 
@@ -99,7 +101,7 @@ class Clusters:
         # Weights that came and went leave a residue, but counts are exact.
         mass = self.mass * self.count.sign() if rows.weighted else self.mass
         divisor = torch.threshold(mass, 0, torch.inf)[:, None]
-        means = torch.empty_like(self.anchors)
+        means = rows.hardware.table_like(self.anchors)
         for part in rows.parts(mass, 4 * rows.d):  # torch makes float64 copies of each part
             pull = self.moments[part, PULL]
             torch.addcdiv(self.anchors[part], pull, divisor[part], out=means[part])

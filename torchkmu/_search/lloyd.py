@@ -95,7 +95,9 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
         if run.budget.clock.left <= 0:
             break
         lead = momentum * run.vigor if taken else 0
-        aims = before.lerp(partition.centers, 1 + lead) if lead else partition.centers
+        aims = partition.centers
+        if lead:
+            aims = torch.lerp(before, aims, 1 + lead, out=run.rows.hardware.table_like(aims))
         before, taken = partition.centers, taken + 1
         if not step(partition, run, aims, heat):
             break
