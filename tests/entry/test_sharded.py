@@ -57,13 +57,13 @@ def on_rank_one(rank, rows=X, k=64, **options):
 
 
 def traffic(rank, n, **options):
-    """The largest message of a fit, and how many it sends."""
+    """The bytes of each message of a fit."""
     sizes, all_reduce = [], dist.all_reduce
     dist.all_reduce = lambda t, *rest, **kw: sizes.append(t.nbytes) or all_reduce(t, *rest, **kw)
     options["callback"] = lambda p: p.round == 2
     fit_shard(rank, randn(n, 6), [n // 3, n // 2], 64, options)
     dist.all_reduce = all_reduce
-    return max(sizes), sum(sizes)
+    return sizes
 
 
 def large_counts(rank):
@@ -180,15 +180,18 @@ def test_without_a_group_one_rank_can_fit_while_the_others_go_on(outcomes):
 
 
 def test_traffic_does_not_grow_with_the_rows(outcomes):
-    (largest, total), (largest_after, total_after) = outcomes("traffic")[0]
+    few, many = outcomes("traffic")[0]
     block_of_seeds = 4 * 64 * (6 + 1) * 4  # four candidates a center, each with its distance
-    assert max(largest, largest_after) <= block_of_seeds
-    assert total_after < 1.3 * total
+    assert max(few + many) <= block_of_seeds
+    assert sum(many) < 1.3 * sum(few)
 
 
-def test_without_seeding_the_largest_message_is_one_step_whatever_the_rows(outcomes):
-    (largest, _), (largest_after, _) = outcomes("given traffic")[0]
-    assert largest_after == largest == 4 * (64 * (6 + 3) + 4)  # and two counts of two digits
+def test_without_seeding_the_largest_messages_are_steps_and_splits_whatever_the_rows(outcomes):
+    step = 4 * (64 * (6 + 3) + 4)  # and two counts of two digits
+    splits = 4 * 64 * 2 * 6  # both sides of every cluster
+    for sizes in outcomes("given traffic")[0]:
+        assert step in sizes
+        assert max(sizes) == splits
 
 
 def test_sums_travel_in_float32_and_counts_among_them_stay_exact(outcomes):

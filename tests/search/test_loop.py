@@ -67,9 +67,9 @@ def test_fit_halves_its_jumps_after_each_failure():
 
 def test_after_fits_of_samples_a_round_has_half_the_jumps_and_twice_the_steps():
     rows = randn(20_000, 8)
-    warm = torchkmu.fit(rows, 128, seed=0).history[0]
-    cold = torchkmu.fit(rows, 128, init=rows[:128], seed=0).history[0]
-    assert warm.jumps <= 8 < cold.jumps <= 16
+    warm = torchkmu.fit(rows, 120, seed=0).history[0]
+    cold = torchkmu.fit(rows, 120, init=rows[:120], seed=0).history[0]
+    assert warm.jumps <= 10 < cold.jumps <= 20
     assert (warm.steps, cold.steps) == (8, 4)
 
 
@@ -96,5 +96,6 @@ def test_by_default_a_hundred_true_clusters_get_one_center_each(device, sizes, s
 
 def test_small_clusters_beside_far_larger_ones_are_nearly_always_found():
     """Parting two small ones gains only a little more than halving a large one does."""
-    sets = (blobs(100, [25] * 90 + [2000] * 10, seed=seed) for seed in range(10))
-    assert sum(same_partition(torchkmu.fit(X, 100, seed=0).labels, truth) for X, truth in sets) >= 7
+    sets = (blobs(100, [25] * 90 + [2000] * 10, seed=seed) for seed in range(40))
+    found = [same_partition(torchkmu.fit(X, 100, seed=0).labels, truth) for X, truth in sets]
+    assert found.count(False) <= 1

@@ -16,10 +16,7 @@ from torchkmu._search.splits import principal_splits, random_splits
 
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
 # therefore blurred by this share, and by that much more for each of the last few retries.
-BLUR, BLUR_PER_FAILURE, MAX_FAILURES = 0.05, 0.1, 3
-# Of many jumps, those are left out whose split gains less than this share of the utility lost. The
-# rest is often made up for as the neighbors settle.
-HOPE = 0.5
+BLUR, BLUR_PER_FAILURE, MAX_FAILURES = 0.01, 0.1, 3
 # However few the jumps, splits are tried on this many more clusters.
 SPARE_CANDIDATES = 4
 
@@ -54,7 +51,7 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     utilities = _blurred(utilities, run, blur)
     utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
     utility, sources = _top(protected(utilities, neighbors()) if m > 1 else utilities, run, -m)
-    hopeful = gains >= HOPE * utility
+    hopeful = gains >= run.settings.hope * utility  # the neighbors often make up the rest
     hopeful[:, 0] = utility[:, 0].isfinite()
     chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
     made = torch.from_numpy(np.flatnonzero(chosen)).to(rows.device)
@@ -90,7 +87,7 @@ def _largest_errors(
         gains, targets = _top(errors, run, m)
         offsets = random_splits(best, run, targets.flatten(), errors)
         return targets, gains, offsets.unflatten(0, targets.shape)
-    width = min(run.k, int(run.settings.candidates * m) + SPARE_CANDIDATES)
+    width = min(run.k, run.settings.candidates * m + SPARE_CANDIDATES)
     _, candidates = _top(_blurred(_promise(best, errors), run, blur), run, width)
     offsets, gains = principal_splits(best, run, candidates.flatten(), errors)
     gains, picks = _top(_blurred(gains, run, blur), run, m)

@@ -23,6 +23,7 @@ class Settings:
     retries: int | None = 2  # single jumps that may fail in a row; None for no jumps at all
     bulk: float = 0.0  # the share of the centers that jump in the first round; at least one does
     taper: float = 0.0  # that share falls with this power of the budget that is left
+    hope: float = 0.5  # of many jumps, only those whose split regains this share of the utility
     merging: bool = False  # a center's utility is at most the cost of merging it with its neighbor
     principal: bool = False  # split along the principal axis, not in a random direction
     candidates: int = 1  # for each jump, try to split this many clusters
@@ -56,15 +57,15 @@ _BALANCED = Settings(
     warm=True,
     sketch=True,
     first_steps=0,
-    bulk=1 / 8,
+    bulk=1 / 6,
     taper=1,
     merging=True,
     principal=True,
-    candidates=3,
+    candidates=6,
     steps=4,
     flow_steps=12,
     hartigan=True,
-    heat=1.0,
+    heat=0.9,
     momentum=0.9,
     lazy=True,
     shortlists=True,
@@ -84,7 +85,9 @@ EFFORTS = {
         allowance=2e6,
         rows_per_center=256,
         fewest_rows=1 << 15,
-        candidates=2,
+        bulk=1 / 8,
+        hope=0.65,
+        candidates=3,
         steps=2,
         flow_steps=7,
         heat=0.25,
@@ -113,12 +116,14 @@ EFFORTS = {
 
 # With time for fewer passes than this, a greater effort does better in the manner of this one.
 HASTE = {"fast": 4, "balanced": 20}
-_MANNER = ("bulk", "taper", "candidates", "steps", "heat", "momentum", "hit_rate", "renewal")
+_JUMPING = ("bulk", "taper", "hope", "candidates")
+_STEPPING = ("steps", "heat", "momentum", "hit_rate", "renewal")
 
 
 def in_haste(settings: Settings, passes: float) -> Settings:
     """The settings for a deadline that leaves time for so many passes. The budget stays."""
     for effort, most in HASTE.items():
         if passes < most < settings.passes:
-            return replace(settings, **{name: getattr(EFFORTS[effort], name) for name in _MANNER})
+            manner = {name: getattr(EFFORTS[effort], name) for name in _JUMPING + _STEPPING}
+            return replace(settings, **manner)
     return settings

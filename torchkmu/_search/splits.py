@@ -13,8 +13,9 @@ from torchkmu._search.run import Run
 EPSILON = 0.01
 # A principal axis is found from about this many rows of a cluster, in this many power iterations.
 SAMPLE_ROWS, ITERATIONS = 64, 2
-# A few clusters share this many. Their gains are then sure enough to choose a single jump by.
-SHARED_ROWS = 2048
+# A few clusters share this many, or fewer long ones. Their gains are then sure enough to choose a
+# single jump by.
+SHARED_ROWS, SHARED_VALUES = 8192, 1 << 21
 
 
 def random_splits(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Tensor:
@@ -58,7 +59,8 @@ def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Offse
         t.index_select(0, index) for t in (near.labels, rows.weights, near.first)
     )
     mass, error = (t.index_select(0, labels) for t in (best.clusters.mass, errors))
-    size = max(SAMPLE_ROWS, SHARED_ROWS * rows.problems / len(targets))
+    shared = min(SHARED_ROWS, SHARED_VALUES / rows.d)
+    size = max(SAMPLE_ROWS, shared * rows.problems / len(targets))
     odds = (weights * (1 / mass + first / error) * (size / 2)).clamp_(max=1).to(rows.dtype)
     kept = index_of(run.chance.uniform(odds) <= odds)
     index, labels, weights = (t.index_select(0, kept) for t in (index, labels, weights / odds))
