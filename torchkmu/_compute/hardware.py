@@ -61,8 +61,7 @@ class Hardware:
         if self.device.type != "cpu" or like.nbytes < LARGE_TABLE_BYTES:
             return torch.empty_like(like)
         size = max(like.numel(), 2 * LARGEST_REUSED_BYTES // like.itemsize)
-        block = np.empty(size, f"i{like.itemsize}")
-        return torch.from_numpy(block[: like.numel()]).view(like.dtype).view(like.shape)
+        return self.large_empty((size,), like.dtype)[: like.numel()].view_as(like)
 
     def free_bytes(self) -> int | None:
         """The most memory that there is to allocate, where the device tells."""

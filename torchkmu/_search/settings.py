@@ -116,14 +116,22 @@ EFFORTS = {
 
 # With time for fewer passes than this, a greater effort does better in the manner of this one.
 HASTE = {"fast": 4, "balanced": 20}
-_JUMPING = ("bulk", "taper", "hope", "candidates")
-_STEPPING = ("steps", "heat", "momentum", "hit_rate", "renewal")
+_MANNER = (
+    "bulk",
+    "taper",
+    "hope",
+    "candidates",
+    "steps",
+    "heat",
+    "momentum",
+    "hit_rate",
+    "renewal",
+)
 
 
 def in_haste(settings: Settings, passes: float) -> Settings:
     """The settings for a deadline that leaves time for so many passes. The budget stays."""
     for effort, most in HASTE.items():
         if passes < most < settings.passes:
-            manner = {name: getattr(EFFORTS[effort], name) for name in _JUMPING + _STEPPING}
-            return replace(settings, **manner)
+            return replace(settings, **{name: getattr(EFFORTS[effort], name) for name in _MANNER})
     return settings
