@@ -192,7 +192,13 @@ def test_too_little_time_for_a_round_goes_to_steps(now):
 
 
 def test_with_no_time_for_more_rows_the_first_sample_gets_the_last_search(now):
-    assert hurried(now, 1.3, n=30_000).history
+    assert hurried(now, 1.2, n=30_000).history
+
+
+def test_with_no_time_at_all_a_sample_still_gets_a_step(now, monkeypatch):
+    graced = hurried(now, 0, n=30_000)
+    monkeypatch.setattr(budget, "GRACE", 0)
+    assert graced.sse < 0.98 * hurried(now, 0, n=30_000).sse
 
 
 def test_a_distant_deadline_changes_nothing(now):

@@ -3,22 +3,61 @@ import pytest
 from tests.oracle import randn, rows_of
 from torchkmu._search import budget
 
+ROWS, DEADLINE = rows_of(randn(10_000, 50)), 10
 
-@pytest.mark.parametrize(("pass_pace", "final_pace"), [(4e10, 4e10), (1e8, 1e10)])
-def test_the_final_labels_are_planned_at_the_pace_of_a_pass_unless_steps_are_quicker(
-    monkeypatch, pass_pace, final_pace
-):
-    """A first pass can be slow because a kernel is compiled."""
+
+@pytest.fixture
+def clock(monkeypatch):
+    """On a time that passes only by `clock.work(amount, pace)`."""
     now = [0.0]
     monkeypatch.setattr(budget.time, "perf_counter", lambda: now[0])
-    clock = budget.Clock(rows_of(randn(10_000, 50)), 4000, 0.0, 10)
+    clock = budget.Clock(ROWS, 4000, 0.0, DEADLINE)
 
     def work(amount, pace):
         now[0] += amount / pace
         clock.charge(amount)
 
+    clock.work = work
+    return clock
+
+
+def first_pass(clock, amount, pace):
     with clock.timing_a_pass():
-        work(1e8, pass_pace)
+        clock.work(amount, pace * amount / (amount + budget.SETUP_WORK))
+
+
+@pytest.mark.parametrize("amount", [1e7, 1e8])
+@pytest.mark.parametrize(("pass_pace", "final_pace"), [(4e10, 4e10), (1e8, 1e10)])
+def test_the_final_labels_are_planned_at_the_pace_of_a_pass_unless_steps_are_quicker(
+    clock, amount, pass_pace, final_pace
+):
+    """A first pass can be slow because a kernel is compiled. Its size makes no difference."""
+    first_pass(clock, amount, pass_pace)
     for _ in range(60):
-        work(1e9, 1e10)
-    assert clock.left / 1e10 == pytest.approx(10 - now[0] - clock.final_work / final_pace)
+        clock.work(1e9, 1e10)
+    spare = DEADLINE - clock.elapsed - clock.final_work / final_pace
+    assert clock.left == pytest.approx(spare * 1e10 - 1e9 / 2)
+
+
+@pytest.mark.parametrize("step", [3e9, 7e9, 1.1e10, 1.9e10])
+def test_steps_end_within_half_a_step_of_the_time_for_the_labels(clock, step):
+    while clock.left > 0:
+        clock.work(step, 1e10)
+    assert abs(clock.done + clock.final_work - DEADLINE * 1e10) <= step / 2
+
+
+def test_rows_that_no_search_prepares_leave_less_time(clock):
+    clock.work(1e9, 1e10)
+    usual = clock.left
+    clock.reserve_for_preparing(ROWS)
+    clock.charge(0)
+    assert usual - clock.left == pytest.approx(budget.UNPREPARED_WORK * 10_000 * 50)
+
+
+def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):
+    clock.work(2 * DEADLINE * 1e10, 1e10)
+    assert clock.left < 0
+    clock.grant_grace()
+    assert clock.left == pytest.approx(budget.GRACE * clock.final_work)
+    clock.work(1.01 * clock.left, 1e10)
+    assert clock.left < 0

@@ -30,10 +30,15 @@ STEPS_PER_PASS = 2
 SPARE_WORK = 12 * STEP_WORK
 # The allowance grows with k up to here, and with the root of B, as a batch shares its overheads.
 ALLOWED_CENTERS = 300
-# The exact labels at the end cost this many passes, and this much for each value of the rows.
-FINAL_PASSES, FINAL_VALUE_WORK = 1.2, 450
-# Since those must be paid for anyway, a search gets this share of their cost however late it is.
-GRACE = 0.25
+# The exact labels at the end cost a step of all rows, and this much for each row and each value.
+FINAL_ROW_WORK, FINAL_VALUE_WORK = 14_000, 360
+# Each value costs this much more if no search has rounded or centered it before.
+UNPREPARED_WORK = 250
+# The final labels cost this much to set up, and so does the first pass over a sample. Left out, a
+# small sample would make the pace seem slow.
+SETUP_WORK = 2e8
+# The labels must be paid for anyway, so a sample's steps get this share of that however late it is.
+GRACE = 0.05
 # At each charge, the earlier ones count this much less for the pace. The first are the slowest.
 MEMORY = 0.7
 
@@ -70,15 +75,24 @@ class Clock:
         self.team = rows.team
         self.began = began
         self.max_time = self.team.least(math.inf if max_time is None else max_time)
-        values = rows.problems * rows.total * rows.d
-        self.final_work = FINAL_PASSES * search_work(rows, k) + FINAL_VALUE_WORK * values
+        checking = rows.problems * rows.total * (FINAL_ROW_WORK + FINAL_VALUE_WORK * rows.d)
+        self.final_work = SETUP_WORK + step_work(rows, k) + checking
         self.charged_at = self.elapsed
-        self.done = self.recent_work = self.recent_time = self.pass_pace = 0.0
+        self.done = self.last_work = self.graced = 0.0
+        self.recent_work = self.recent_time = self.pass_pace = 0.0
         self.left = math.inf
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
+
+    def reserve_for_preparing(self, rows: Rows) -> None:
+        """The search sees only a sample, so the final labels are the first to read most `rows`."""
+        self.final_work += UNPREPARED_WORK * rows.problems * rows.total * rows.d
+
+    def grant_grace(self) -> None:
+        self.graced = self.done + GRACE * self.final_work
+        self.left = max(self.left, self.graced - self.done)
 
     @contextmanager
     def timing_a_pass(self) -> Iterator[None]:
@@ -86,18 +100,23 @@ class Clock:
         began, done = self.elapsed, self.done
         self.charged_at, self.recent_work, self.recent_time = began, 0.0, 0.0
         yield
-        self.pass_pace = (self.done - done) / max(self.elapsed - began, 1e-9)
+        self.pass_pace = (SETUP_WORK + self.done - done) / max(self.elapsed - began, 1e-9)
+        self._plan(0.0)
 
     def charge(self, work: float) -> None:
+        now = self.elapsed
         self.done += work
+        self.recent_work = MEMORY * self.recent_work + work
+        self.recent_time = MEMORY * self.recent_time + now - self.charged_at
+        self._plan(min(work, self.last_work))
+        self.charged_at, self.last_work = now, work
+
+    def _plan(self, step: float) -> None:
+        """A `step` that has begun is finished, so it begins only if there is time for half."""
         if self.max_time < math.inf:
-            now = self.elapsed
-            self.recent_work = MEMORY * self.recent_work + work
-            self.recent_time = MEMORY * self.recent_time + now - self.charged_at
-            self.charged_at, pace = now, self.recent_work / max(self.recent_time, 1e-9)
-            final_time = self.final_work / max(pace, self.pass_pace, 1)
-            affordable = self.team.least((self.max_time - now - final_time) * pace)
-            self.left = max(affordable, GRACE * self.final_work - self.done)
+            pace = self.recent_work / max(self.recent_time, 1e-9)
+            spare = self.max_time - self.elapsed - self.final_work / max(pace, self.pass_pace, 1)
+            self.left = max(self.team.least(spare * pace - step / 2), self.graced - self.done)
 
 
 @dataclass

@@ -74,6 +74,8 @@ class Solver:
 
     def solve(self, centers: Tensor | None) -> Solution:
         goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
+        if goal is not self.rows:
+            self.clock.reserve_for_preparing(self.rows)
         whole = self._finder(goal)
         run, first, hurried = self._grow(centers, whole)
         rows = run.rows
@@ -98,6 +100,8 @@ class Solver:
         rows, *larger = samples.leading_up_to(goal, k, self.chance) if warm else [goal]
         run = self._run(rows, whole)
         state = [start(run, centers)]
+        if rows is not self.rows:
+            self.clock.grant_grace()
         hurried = self._hurry(run, state[0], goal)
 
         for i, wanted in enumerate(larger):
