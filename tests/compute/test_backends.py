@@ -8,6 +8,7 @@ from tests import oracle
 from tests.oracle import randn, rows_of
 from torchkmu._compute import onednn, tiled
 from torchkmu._compute.backends import ladder
+from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats, OneDnn
 from torchkmu._compute.hardware import Hardware
@@ -111,7 +112,7 @@ def test_exact_labels_of_float64_rows_see_what_float32_cannot(unit, apart):
     centers = X[:100].repeat(2, 1) / 3 + unit * apart * randn(200, 128, seed=1).double()
     finder = Finder(rows_of(X), 200)
     assert finder.backends[0].tile_dtype == torch.float32
-    labels = finder.exact(finder.rows.index, centers)
+    labels = exact_labels(finder, finder.rows.index, centers)
     assert torch.equal(labels, oracle.distances(X, centers).argmin(1))
 
 
@@ -130,7 +131,7 @@ def test_exact_labels_are_right_however_close_the_centers(device, apart):
     X = randn(6000, 128)
     centers = X[:100].repeat(2, 1) / 3 + apart * randn(200, 128, seed=1)
     rows = rows_of(X.to(device))
-    labels = Finder(rows, 200).exact(rows.index, centers.to(device))
+    labels = exact_labels(Finder(rows, 200), rows.index, centers.to(device))
     assert torch.equal(labels.cpu(), oracle.distances(X, centers).argmin(1))
 
 
@@ -139,7 +140,7 @@ def test_exact_ties_go_to_the_lower_label(device):
     table = (X[:, None].int() != centers.int()).sum(2)
     assert ((table == table.amin(1, keepdim=True)).sum(1) > 1).sum() > 1000
     rows = rows_of(X.to(device))
-    labels = Finder(rows, 200).exact(rows.index, centers.to(device))
+    labels = exact_labels(Finder(rows, 200), rows.index, centers.to(device))
     assert torch.equal(labels.cpu(), table.argmin(1))
 
 
@@ -147,7 +148,7 @@ def test_some_rows_of_a_batch_are_searched_among_their_own_centers(device):
     X, centers = randn(3, 50, 4), randn(3, 6, 4, seed=1)
     index = torch.tensor([3, 4, 9, 100, 149])
     finder = Finder(rows_of(X.to(device)), 6)
-    labels = finder.exact(index.to(device), centers.flatten(0, 1).to(device))
+    labels = exact_labels(finder, index.to(device), centers.flatten(0, 1).to(device))
     true = oracle.distances(X, centers).argmin(2) + torch.tensor([[0], [6], [12]])
     assert torch.equal(labels.cpu(), true.flatten()[index])
 

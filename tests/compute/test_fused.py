@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkmu
 from torchkmu._compute import fused
+from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.nearest import Plain
@@ -278,7 +279,7 @@ def test_close_calls_end_with_exact_labels(device):
     index = rows.span(0, 64)
     wanted = Plain(rows).nearest(index, centers[None], None).labels[0]
     assert not torch.equal(finder.nearest(index[0], centers).labels, wanted)
-    assert torch.equal(finder.exact(index[0], centers), wanted)
+    assert torch.equal(exact_labels(finder, index[0], centers), wanted)
 
 
 @runs_kernel

@@ -8,6 +8,7 @@ from tests import oracle
 from tests.compute.test_backends import assert_all_agree_with_plain
 from tests.oracle import randn, rows_of
 from torchkmu._compute import int8, onednn
+from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
 
 pytestmark = pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
@@ -39,7 +40,7 @@ def test_outliers_do_not_make_the_search_step_up(monkeypatch, X, setting):
     assert isinstance(finder.backends[0], int8.Int8)
     table, labels = oracle.distances(X, centers), finder.nearest(finder.rows.index, centers).labels
     assert table.gather(1, labels[:, None]).sum() < 1.0001 * table.amin(1).sum()
-    assert torch.equal(finder.exact(finder.rows.index, centers), table.argmin(1))
+    assert torch.equal(exact_labels(finder, finder.rows.index, centers), table.argmin(1))
     monkeypatch.setattr(int8, setting, torch.inf)
     assert not isinstance(calibrated(X)[0].backends[0], int8.Int8)
 

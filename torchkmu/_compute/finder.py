@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +12,8 @@ from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.nearest import Nearest
-from torchkmu._compute.rerank import CONTENDERS, rerank
 from torchkmu._compute.rows import Rows
-from torchkmu._compute.tiled import Tiled
 
-# With this many rows left for the slow back ends, it pays to look for copies among the centers.
-MANY_CLOSE_CALLS = 4096
 # Searches of only some centers take them in multiples of this.
 CENTER_MULTIPLE = 64
 
@@ -50,7 +45,7 @@ class Finder:
 
         A few rows far out can be too close to their centers for it. They go to the next one.
         """
-        near = self._search(rung, index, centers, scale)
+        near = self.search(rung, index, centers, scale)
         if self.blurs(rung):
             blur = self.backends[rung].grain * noise.square_lengths(self.rows, centers).flatten()
             if len(again := index_of(take(blur, near.labels) > noise.MAX_BLUR * near.second)):
@@ -61,28 +56,11 @@ class Finder:
         """Whether some center lies too far out for that back end."""
         return self.backends[rung].grain > self.safe_grain
 
-    def exact(self, index: Tensor, centers: Tensor, rung: int = 0) -> Tensor:
-        """Labels that are surely right: close calls go to the next back end."""
-        backend = self.backends[rung]
-        if backend is self.backends[-1] or len(centers) == self.rows.problems or len(index) == 0:
-            return self._search(rung, index, centers, None).labels
-        many_close_calls = rung > 0 or isinstance(backend, Narrow)
-        listable = self.rows.problems == 1 and len(centers) > CONTENDERS
-        if many_close_calls and listable and isinstance(backend, Tiled):
-            labels, close = rerank(backend, index, centers)
-        else:
-            near = self._search(rung, index, centers, None)
-            error = self._error(rung, index, centers, near)
-            labels, close = near.labels, index_of(near.second - near.first < 2 * error)
-        if len(close):
-            labels.index_copy_(0, close, self._decide(index[close], centers, rung + 1))
-        return labels
-
     def within(self, index: Tensor, centers: Tensor, limit: Tensor) -> Tensor:
         """Which rows may have one of `centers` within a squared distance of `limit`."""
         centers = self._padded(centers)
-        near = self._search(0, index, centers, None)
-        return near.first <= limit + 2 * self._error(0, index, centers, near._replace(second=limit))
+        near = self.search(0, index, centers, None)
+        return near.first <= limit + 2 * self.error(0, index, centers, near._replace(second=limit))
 
     def distances(self, index: Tensor, centers: Tensor) -> Tensor:
         """From each row to about the nearest of any number of centers, by direct differences.
@@ -91,7 +69,7 @@ class Finder:
         """
         centers = self._padded(centers)
         for rung in range(len(self.backends)):
-            near = self._search(rung, index, centers, None)
+            near = self.search(rung, index, centers, None)
             true = self.rows.distances(index, centers, near.labels)
             alone = len(centers) == self.rows.problems
             if alone or noise.is_small(self.rows, index, near.first, true, near.second):
@@ -102,7 +80,7 @@ class Finder:
         """Give up the back ends that are too coarse for rows this close to their centers."""
         index = self.rows.glance().flatten()
         while len(self.backends) > 1 and len(index) and len(centers) > self.rows.problems:
-            near = self._search(0, index, centers, None)
+            near = self.search(0, index, centers, None)
             true = self.rows.distances(index, centers, near.labels)
             true_second = self.rows.distances(index, centers, near.runners)
             futile = isinstance(backend := self.backends[0], Int8) and backend.mostly_blurred
@@ -111,23 +89,8 @@ class Finder:
                 return
             del self.backends[0]
 
-    def _decide(self, index: Tensor, centers: Tensor, rung: int) -> Tensor:
-        """Copies of a center make a close call of all its rows, which no precision settles."""
-        precise = rung + 2 >= len(self.backends)
-        if not precise or self.rows.problems > 1 or len(index) < MANY_CLOSE_CALLS:
-            return self.exact(index, centers, rung)
-        _, kept = np.unique(centers.cpu().numpy(), axis=0, return_index=True)
-        firsts = torch.from_numpy(np.sort(kept)).to(index.device)
-        return firsts[self.exact(index, centers[firsts], rung)]
-
-    def _padded(self, centers: Tensor) -> Tensor:
-        """With repeats, to one of a few counts: a back end may compile a kernel for each."""
-        table = centers.view(self.rows.problems, -1, self.rows.d)
-        count = table.shape[1]
-        missing = -count % min(CENTER_MULTIPLE, 1 << (count - 1).bit_length())
-        return torch.cat([table, table[:, :1].expand(-1, missing, -1)], 1).flatten(0, 1)
-
-    def _search(self, rung: int, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+    def search(self, rung: int, index: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+        """What one back end finds, right or not."""
         if len(index) == 0:
             return Nearest.empty(index, self.rows.dtype)
         problems = self.rows.problems
@@ -140,12 +103,20 @@ class Finder:
             near = near._replace(labels=near.labels + offsets, runners=near.runners + offsets)
         return Nearest(*map(flat, near))
 
-    def _error(self, rung: int, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+    def error(self, rung: int, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
+        """A bound on how far the distances of that `search` are off."""
         if len(index) == 0:
             return near.first
         block, flat = self._blocks(index)
         centers = centers.view(self.rows.problems, -1, self.rows.d)
         return flat(self.backends[rung].error(block(index), centers, Nearest(*map(block, near))))
+
+    def _padded(self, centers: Tensor) -> Tensor:
+        """With repeats, to one of a few counts: a back end may compile a kernel for each."""
+        table = centers.view(self.rows.problems, -1, self.rows.d)
+        count = table.shape[1]
+        missing = -count % min(CENTER_MULTIPLE, 1 << (count - 1).bit_length())
+        return torch.cat([table, table[:, :1].expand(-1, missing, -1)], 1).flatten(0, 1)
 
     def _blocks(self, index: Tensor) -> tuple[Callable[[Tensor], Tensor], ...]:
         """Functions that lay a value for each of `index` out as (B, m), and back.

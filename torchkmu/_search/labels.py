@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
 from torchkmu._search.clusters import Clusters
 
@@ -44,7 +45,7 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
     for block in rows.blocks():
         index = block.flatten()
-        found = finder.exact(index, centers)
+        found = exact_labels(finder, index, centers)
         weights = rows.weights.index_select(0, index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view_as(block).sum(1)
@@ -61,7 +62,7 @@ def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
     """Exact labels alone. Shape (B, n)."""
     rows, labels = finder.rows, _blank_labels(finder)
     for index in map(torch.flatten, rows.blocks()):
-        found = finder.exact(index, centers)
+        found = exact_labels(finder, index, centers)
         labels.index_copy_(0, index, found % (len(centers) // rows.problems))
     return labels.view(rows.problems, rows.n)
 
@@ -70,7 +71,10 @@ def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
     clusters = Clusters.at(finder.rows, centers)
     for index in map(torch.flatten, finder.rows.blocks()):
-        labels = finder.exact(index, centers) if exact else finder.nearest(index, centers).labels
+        if exact:
+            labels = exact_labels(finder, index, centers)
+        else:
+            labels = finder.nearest(index, centers).labels
         clusters.add(index, labels[None])
     clusters.recenter()
     return clusters.centers
