@@ -218,6 +218,18 @@ def test_a_deadline_changes_nothing_or_is_named_as_the_reason(now, multiple):
     assert unchanged or multiple < 1.3
 
 
+def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now, monkeypatch):
+    data, began, sweep = randn(140_000, 16), [], solve.sweep
+    monkeypatch.setattr(solve, "sweep", lambda *a, **k: began.append(now[0]) or sweep(*a, **k))
+    assert torchkmu.fit(data, 8, seed=0).stop_reason != "max_time"
+    (first, second), end = began, now[0]
+    labels_time = budget.Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
+    assert second - first >= labels_time
+    began[:], now[0] = [], 0.0
+    bound = torchkmu.fit(data, 8, max_time=end + (second - first) / 2, seed=0)
+    assert (began, bound.stop_reason) == ([first], "max_time")
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

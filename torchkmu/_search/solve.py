@@ -11,7 +11,7 @@ from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._search import samples
-from torchkmu._search.budget import Budget, Clock, budget_work, pass_work, step_work
+from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
 from torchkmu._search.finish import finish
 from torchkmu._search.labels import Labeling, sweep
 from torchkmu._search.lloyd import polish
@@ -80,13 +80,15 @@ class Solver:
         run, first, hurried = self._grow(centers, whole)
         rows = run.rows
         centers, initial_sse, sse, stop_reasons = self._search(run, first)
-        if hurried and "callback" not in stop_reasons:
-            stop_reasons = ["max_time"] * rows.problems
         if rows is not self.rows:
             whole = whole if goal is self.rows else self._finder(self.rows, reused=False)
             run = self._run(self.rows, whole)
             run.finder.calibrate(centers)
-            centers = centers if "callback" in stop_reasons else self._sweep(run, centers)
+            if "callback" not in stop_reasons:
+                centers, cut_short = self._sweep(run, centers)
+                hurried |= cut_short
+        if hurried and "callback" not in stop_reasons:
+            stop_reasons = ["max_time"] * rows.problems
         labeling = finish(run, centers, self.center_dtype)
         if rows is not self.rows or self.settings.retries is None:
             # What a sample gained stands for all rows. Without jumps, nothing was gained.
@@ -164,14 +166,18 @@ class Solver:
         sse = best.sse()
         return best.centers, initial_sse, sse, stop_reasons
 
-    def _sweep(self, run: Run, centers: Tensor) -> Tensor:
-        """A single center gets its one step, to the mean, whatever the effort."""
-        work = step_work(run.rows, self.k)
+    def _sweep(self, run: Run, centers: Tensor) -> tuple[Tensor, bool]:
+        """The centers after some steps over all rows, and whether the deadline has left any out.
+
+        Such a step reads the rows afresh, and so costs about as much as the final labels. A single
+        center gets its one step, to the mean, whatever the effort.
+        """
         for _ in range(1 if self.k == 1 else int(run.settings.passes / PASSES_PER_SWEEP)):
-            if self.clock.left > work:
-                centers = sweep(run.finder, centers, exact=False)
-                self.clock.charge(work)
-        return centers
+            if self.clock.left < self.clock.final_work:
+                return centers, True
+            centers = sweep(run.finder, centers, exact=False)
+            self.clock.charge(self.clock.final_work)
+        return centers, False
 
 
 def _warmed(usual: Settings) -> Settings:
