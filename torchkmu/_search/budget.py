@@ -69,7 +69,12 @@ def budget_work(rows: Rows, k: int, settings: Settings) -> float:
 
 
 class Clock:
-    """The time of a whole fit, as work that can still be done before its deadline."""
+    """The time of a whole fit, as work that can still be done before its deadline.
+
+    Attributes:
+        left: That work, beyond the final labels.
+        hurried: Whether the deadline has changed the plan.
+    """
 
     def __init__(self, rows: Rows, k: int, began: float, max_time: float | None) -> None:
         self.team = rows.team
@@ -80,11 +85,16 @@ class Clock:
         self.charged_at = self.elapsed
         self.done = self.last_work = self.graced = 0.0
         self.recent_work = self.recent_time = self.pass_pace = 0.0
-        self.left = math.inf
+        self.left, self.hurried = math.inf, False
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
+
+    def affords(self, work: float) -> bool:
+        """Whether there is time for some planned work. If not, the caller leaves it out."""
+        self.hurried |= self.left < work
+        return self.left >= work
 
     def reserve_for_preparing(self, rows: Rows) -> None:
         """The search sees only a sample, so the final labels are the first to read most `rows`."""

@@ -77,7 +77,7 @@ class Solver:
         if goal is not self.rows:
             self.clock.reserve_for_preparing(self.rows)
         whole = self._finder(goal)
-        run, first, hurried = self._grow(centers, whole)
+        run, first = self._grow(centers, whole)
         rows = run.rows
         centers, initial_sse, sse, stop_reasons = self._search(run, first)
         if rows is not self.rows:
@@ -85,18 +85,17 @@ class Solver:
             run = self._run(self.rows, whole)
             run.finder.calibrate(centers)
             if "callback" not in stop_reasons:
-                centers, cut_short = self._sweep(run, centers)
-                hurried |= cut_short
-        if hurried and "callback" not in stop_reasons:
-            stop_reasons = ["max_time"] * rows.problems
+                centers = self._sweep(run, centers)
         labeling = finish(run, centers, self.center_dtype)
+        if self.clock.hurried and "callback" not in stop_reasons:
+            stop_reasons = ["max_time"] * rows.problems
         if rows is not self.rows or self.settings.retries is None:
             # What a sample gained stands for all rows. Without jumps, nothing was gained.
             initial_sse = labeling.sse + (initial_sse - sse)
         return Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
 
-    def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover, bool]:
-        """The last search's run and first state, and whether the deadline has changed the plan."""
+    def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover]:
+        """The last search's run and first state."""
         k, settings, goal = self.k, self.settings, whole.rows
         warm = settings.warm and centers is None
         rows, *larger = samples.leading_up_to(goal, k, self.chance) if warm else [goal]
@@ -104,11 +103,11 @@ class Solver:
         state = [start(run, centers)]
         if rows is not self.rows:
             self.clock.grant_grace()
-        hurried = self._hurry(run, state[0], goal)
+        self._hurry(run, state[0], goal)
 
         for i, wanted in enumerate(larger):
             if samples.affordable(wanted, run.rows, k, self.clock):
-                hurried |= self._warm_up(run, state, larger[i:])
+                self._warm_up(run, state, larger[i:])
             if not (size := samples.affordable(wanted, run.rows, k, self.clock)):
                 break
             run = self._run(samples.part_of(wanted, size, self.chance), whole)
@@ -117,17 +116,18 @@ class Solver:
             state.append(resume(run, centers))
             if run.rows is not wanted:
                 break
-        return run, state, hurried or run.rows is not goal
+        self.clock.hurried |= run.rows is not goal
+        return run, state
 
-    def _hurry(self, run: Run, first: Partition, goal: Rows) -> bool:
-        """Now that the clock knows the pace, suit the settings to it. True if they changed."""
+    def _hurry(self, run: Run, first: Partition, goal: Rows) -> None:
+        """Now that the clock knows the pace, suit the settings to it."""
         usual = self.settings
         if self.clock.left < budget_work(goal, self.k, usual):
             passes = self.clock.left / pass_work(goal, self.k)
             self.settings = run.settings = in_haste(usual, passes)
             if first.shortlists:
                 first.shortlists.renewal = self.settings.renewal
-        return self.settings is not usual
+        self.clock.hurried |= self.settings is not usual
 
     def _finder(self, rows: Rows, reused: bool = True) -> Finder:
         return Finder(rows, self.k, narrow=self.settings.narrow, reused=reused)
@@ -143,8 +143,8 @@ class Solver:
             finder.borrow(whole)
         return Run(rows, self.k, self.settings, finder, self.chance, budget, rows.d**CAUTION_POWER)
 
-    def _warm_up(self, run: Run, state: Handover, larger: list[Rows]) -> bool:
-        """Improve the `state`. Returns whether work was left undone for the `larger` samples."""
+    def _warm_up(self, run: Run, state: Handover, larger: list[Rows]) -> None:
+        """Improve the `state`, and leave time for the `larger` samples."""
         later = sum(budget_work(rows, self.k, self.settings) for rows in larger)
         passes = min(max(self.settings.passes, MIN_WARM_PASSES), MAX_WARM_PASSES)
         brief = replace(self.settings, passes=passes, allowance=0.0, polish=0.0, flow_steps=0)
@@ -153,7 +153,7 @@ class Solver:
         budget = replace(run.budget, work=min(planned, run.budget.done + affordable))
         warm = replace(run, settings=brief, budget=budget)
         state.append(search(state.pop(), warm, lambda *_: False)[0])
-        return budget.work < planned
+        self.clock.hurried |= budget.work < planned
 
     def _search(
         self, run: Run, first: Handover
@@ -166,18 +166,18 @@ class Solver:
         sse = best.sse()
         return best.centers, initial_sse, sse, stop_reasons
 
-    def _sweep(self, run: Run, centers: Tensor) -> tuple[Tensor, bool]:
-        """The centers after some steps over all rows, and whether the deadline has left any out.
+    def _sweep(self, run: Run, centers: Tensor) -> Tensor:
+        """The centers after some steps over all rows.
 
         Such a step reads the rows afresh, and so costs about as much as the final labels. A single
         center gets its one step, to the mean, whatever the effort.
         """
         for _ in range(1 if self.k == 1 else int(run.settings.passes / PASSES_PER_SWEEP)):
-            if self.clock.left < self.clock.final_work:
-                return centers, True
+            if not self.clock.affords(self.clock.final_work):
+                break
             centers = sweep(run.finder, centers, exact=False)
             self.clock.charge(self.clock.final_work)
-        return centers, False
+        return centers
 
 
 def _warmed(usual: Settings) -> Settings:
