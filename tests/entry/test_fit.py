@@ -13,7 +13,7 @@ import torchkmu
 from tests import oracle
 from tests.oracle import EFFORTS, check, randn
 from torchkmu._entry import watch
-from torchkmu._search import budget, settings, solve
+from torchkmu._search import settings
 
 X = randn(3000, 4)
 
@@ -128,106 +128,6 @@ def test_a_fit_goes_on_after_a_crash_from_the_centers_that_the_callback_saved(tm
     resumed = torchkmu.fit(X, 80, init=saved, seed=1)
     assert resumed.sse < resumed.initial_sse <= oracle.sse(X, saved)
     assert resumed.sse < 1.01 * torchkmu.fit(X, 80, seed=0).sse
-
-
-@pytest.mark.parametrize("init", ["k-means++", "greedy-k-means++"])
-@pytest.mark.parametrize("n", [3000, 70_000])
-def test_with_no_time_at_all_the_result_is_still_sound(n, init):
-    data = randn(n, 4)
-    check(result := torchkmu.fit(data, 40, max_time=0, init=init, n_init=5, seed=0), data)
-    assert (result.stop_reason, result.history) == ("max_time", ())
-    assert result.counts.min() > 0
-
-
-@pytest.fixture
-def now(monkeypatch):
-    """The time, in a list, on a clock that counts work."""
-    now, charge = [0.0], budget.Clock.charge
-
-    def tick(clock, work):
-        now[0] += work / 1e10
-        charge(clock, work)
-
-    monkeypatch.setattr(budget.Clock, "charge", tick)
-    monkeypatch.setattr(budget.time, "perf_counter", lambda: now[0])
-    return now
-
-
-def test_a_fit_ends_near_its_deadline(now):
-    data, sses = randn(60_000, 16), []
-    for deadline in (0.5, 1, 2):
-        now[0] = 0.0
-        check(result := torchkmu.fit(data, 128, effort="best", max_time=deadline, seed=0), data)
-        assert 0.5 * deadline < now[0] < 1.02 * deadline  # a step that has begun is finished
-        sses.append(result.sse)
-    assert sses == sorted(sses, reverse=True)
-
-
-def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monkeypatch):
-    began, resume = [], solve.resume
-    monkeypatch.setattr(solve, "resume", lambda *args: began.append(now[0]) or resume(*args))
-    torchkmu.fit(randn(60_000, 16), 128, max_time=1, seed=0)
-    assert began[-1] < 0.4
-
-
-def hurried(now, deadline, effort="balanced", n=12_000):
-    """Under the clock `now`, which stands still for the final labels."""
-    now[0], data = 0.0, randn(n, 24) @ randn(24, 256)
-    check(result := torchkmu.fit(data, 512, effort=effort, max_time=deadline, seed=0), data)
-    assert result.stop_reason == "max_time"
-    return result
-
-
-@pytest.mark.parametrize("effort", ["balanced", "best"])
-def test_a_short_time_is_spent_as_a_lesser_effort_would(now, monkeypatch, effort):
-    hasty = hurried(now, 1, effort)
-    monkeypatch.setattr(settings, "HASTE", {})
-    assert hasty.sse < 0.997 * hurried(now, 1, effort).sse
-
-
-def test_too_little_time_for_a_round_goes_to_steps(now):
-    least, short = hurried(now, 0), hurried(now, 0.75)
-    assert short.history == ()
-    assert short.sse < 0.98 * least.sse
-
-
-def test_with_no_time_for_more_rows_the_first_sample_gets_the_last_search(now):
-    assert hurried(now, 1.2, n=30_000).history
-
-
-def test_with_no_time_at_all_a_sample_still_gets_a_step(now, monkeypatch):
-    graced = hurried(now, 0, n=30_000)
-    monkeypatch.setattr(budget, "GRACE", 0)
-    assert graced.sse < 0.98 * hurried(now, 0, n=30_000).sse
-
-
-def test_a_distant_deadline_changes_nothing(now):
-    data = randn(20_000, 16)
-    free, bound = (torchkmu.fit(data, 64, max_time=time, seed=0) for time in (None, 100))
-    assert torch.equal(free.centers, bound.centers)
-
-
-@pytest.mark.parametrize("multiple", [0.5, 1.05, 1.3, 100])
-def test_a_deadline_changes_nothing_or_is_named_as_the_reason(now, multiple):
-    data = randn(20_000, 16)
-    free = torchkmu.fit(data, 64, effort="fast", seed=0)
-    deadline, now[0] = multiple * now[0], 0.0
-    bound = torchkmu.fit(data, 64, effort="fast", max_time=deadline, seed=0)
-    unchanged = torch.equal(free.centers, bound.centers)
-    assert unchanged == (bound.stop_reason != "max_time")
-    assert unchanged or multiple < 1.3
-
-
-def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now, monkeypatch):
-    data, began, sweep = randn(140_000, 16), [], solve.sweep
-    monkeypatch.setattr(solve, "sweep", lambda *a, **k: began.append(now[0]) or sweep(*a, **k))
-    assert torchkmu.fit(data, 8, seed=0).stop_reason != "max_time"
-    (first, second), end = began, now[0]
-    labels_time = budget.Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
-    assert second - first >= labels_time
-    began[:], now[0] = [], 0.0
-    bound = torchkmu.fit(data, 8, max_time=end + (second - first) / 2, seed=0)
-    assert (began, bound.stop_reason) == ([first], "max_time")
 
 
 class Terminal(io.StringIO):

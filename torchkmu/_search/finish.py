@@ -5,17 +5,27 @@ import torch
 from torch import Tensor
 
 from torchkmu._search.labels import Labeling, label, sweep
+from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive
+
+
+def refilled(best: Partition, run: Run, stop_reasons: list[str]) -> Tensor:
+    """The centers, with new ones for the clusters that a search had no time or effort left to fill.
+
+    Left to `finish`, a single one would cost two more passes over all rows.
+    """
+    vacant = best.vacant() & np.isin(stop_reasons, ("effort", "max_time"))[:, None]
+    return revive(run, best.centers, vacant, best.near.labels) if vacant.any() else best.centers
 
 
 def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:
     """Round the centers to `dtype`, and label all rows.
 
     A center that is left with no row goes to one that has an error, for as long as that lowers
-    the SSE or the number of such centers.
+    the SSE or the number of such centers. A Lloyd step follows if there is time.
     """
-    rows, least = run.rows, np.full((2, run.rows.problems), np.inf)
+    rows, clock, least = run.rows, run.budget.clock, np.full((2, run.rows.problems), np.inf)
     while True:
         centers = rows.team.agree(centers.to(dtype).to(rows.dtype))
         labeling = label(run.finder, centers)
@@ -25,4 +35,6 @@ def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:
             return labeling
         least = np.minimum(least, faults)
         centers = revive(run, centers, vacant, (labeling.labels + rows.firsts(run.k)).flatten())
-        centers = sweep(run.finder, centers, exact=True)
+        if clock.affords(2 * clock.final_work):
+            centers = sweep(run.finder, centers, exact=True)
+            clock.charge(2 * clock.final_work)

@@ -81,6 +81,10 @@ class Partition:
             self.held = np.zeros_like(sse)
         return sse
 
+    def vacant(self) -> np.ndarray:
+        """Which clusters have no row of any weight. Shape (B, k)."""
+        return (self.clusters.count == 0).view(self.rows.problems, -1).cpu().numpy()
+
     def utilities(self, errors: Tensor) -> Tensor:
         """The rise in SSE if each center were removed. Shape (B * k,)."""
         rows, near = self.rows, self.near

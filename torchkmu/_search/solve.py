@@ -12,7 +12,7 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._search import samples
 from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
-from torchkmu._search.finish import finish
+from torchkmu._search.finish import finish, refilled
 from torchkmu._search.labels import Labeling, sweep
 from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import Trial, search
@@ -164,7 +164,7 @@ class Solver:
         if "callback" not in stop_reasons:
             best = polish(best, run)
         sse = best.sse()
-        return best.centers, initial_sse, sse, stop_reasons
+        return refilled(best, run, stop_reasons), initial_sse, sse, stop_reasons
 
     def _sweep(self, run: Run, centers: Tensor) -> Tensor:
         """The centers after some steps over all rows.

@@ -63,8 +63,7 @@ def _seed(run: Run) -> Tensor:
 
 def _settled(run: Run, centers: Tensor) -> Partition:
     partition = resume(run, centers)
-    vacant = (partition.clusters.count == 0).view(run.rows.problems, -1).cpu().numpy()
-    if vacant.any():
+    if (vacant := partition.vacant()).any():
         partition = _assign(run, revive(run, centers, vacant, partition.near.labels))
     settle(partition, run, run.settings.first_steps)
     return partition
