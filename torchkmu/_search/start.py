@@ -19,13 +19,16 @@ from torchkmu._search.seeding import revive, seed
 SEEDING_ROWS_PER_CENTER, SEEDING_ROWS = 2, 2048
 # A sketch pays with this many columns and centers.
 SKETCH_MIN_D, SKETCH_MIN_K = 128, 128
+# Steps gain far more than another seeding. Before a deadline, one is tried only if the search can
+# still have all its work, or this many times that of the seedings.
+SEARCH_PER_SEEDINGS = 8
 
 
 def start(run: Run, centers: Tensor | None) -> Partition:
     """From given centers, or from the best of `n_init` seedings."""
-    best = _settled(run, _seed(run) if centers is None else centers)
+    best, clock = _settled(run, _seed(run) if centers is None else centers), run.budget.clock
     for _ in range(run.settings.n_init - 1 if centers is None else 0):
-        if run.budget.clock.left <= 0:
+        if not clock.affords(min(run.budget.work, SEARCH_PER_SEEDINGS * clock.done)):
             break
         done = run.budget.done
         other = _settled(run, _seed(run))
