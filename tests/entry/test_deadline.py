@@ -106,6 +106,26 @@ def test_a_deadline_changes_nothing_or_is_named_as_the_reason(now, multiple):
     assert unchanged or multiple < 1.3
 
 
+@pytest.mark.parametrize("effort", oracle.EFFORTS)
+@pytest.mark.parametrize(("data", "k"), [(randn(3000, 4), 20), (oracle.blobs(25, 200)[0], 40)])
+def test_a_deadline_that_only_shortens_the_last_steps_is_named_too(now, data, k, effort):
+    free = torchkmu.fit(data, k, effort=effort, seed=0)
+    needed = now[0]
+    for multiple in (0.85, 1, 1.1, 1.2, 1.4, 2, 5):
+        now[0] = 0.0
+        bound = torchkmu.fit(data, k, effort=effort, max_time=multiple * needed, seed=0)
+        assert bound.stop_reason == "max_time" or torch.equal(free.centers, bound.centers)
+    assert bound.stop_reason == free.stop_reason
+
+
+def test_further_seedings_leave_a_short_time_to_the_search(now):
+    data, sses = randn(12_000, 64), []
+    for n_init in (1, 20):
+        now[0] = 0.0
+        sses.append(torchkmu.fit(data, 256, n_init=n_init, max_time=0.4, seed=0).sse)
+    assert sses[1] < 1.002 * sses[0]
+
+
 def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now, monkeypatch):
     data, began, sweep = randn(140_000, 16), [], solve.sweep
     monkeypatch.setattr(solve, "sweep", lambda *a, **k: began.append(now[0]) or sweep(*a, **k))

@@ -13,8 +13,8 @@ from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.hartigan import joining_scale
-from torchkmu._search.lloyd import settle
-from torchkmu._search.settings import Settings
+from torchkmu._search.lloyd import _cooling, settle
+from torchkmu._search.settings import EFFORTS, Settings
 from torchkmu._search.start import resume
 
 
@@ -160,3 +160,12 @@ def test_without_the_sampled_product_rows_get_no_shortlists(monkeypatch):
     monkeypatch.delattr(torch.sparse, "sampled_addmm")
     monkeypatch.setattr(listed, "available", listed.available.__wrapped__)
     assert not Shortlists.pay(finder, 1024, 6)
+
+
+@pytest.mark.parametrize(("time_left", "sooner"), [(0.95, False), (0.5, True)])
+def test_the_clock_notes_if_steps_cool_sooner_for_it(time_left, sooner):
+    run = run_on(rows_of(randn(100, 2)), 10, EFFORTS["balanced"])
+    clock, heats = run.budget.clock, _cooling(run)
+    clock.left = 1.0
+    first, clock.left = next(heats), time_left
+    assert (next(heats) < 0.8 * first, clock.hurried) == (sooner, sooner)

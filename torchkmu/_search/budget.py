@@ -91,8 +91,8 @@ class Clock:
     def elapsed(self) -> float:
         return time.perf_counter() - self.began
 
-    def affords(self, work: float) -> bool:
-        """Whether there is time for some planned work. If not, the caller leaves it out."""
+    def affords(self, work: float = 1.0) -> bool:
+        """Whether there is time for some planned work, or any. If not, the plan has changed."""
         self.hurried |= self.left < work
         return self.left >= work
 
@@ -148,13 +148,19 @@ class Budget:
 
     def spent(self, reserve: float = 0.0) -> bool:
         """Whether no more than a share `reserve` of the whole is left."""
-        return self.left * (1 - reserve) <= self.done * reserve
+        if spent := self.left * (1 - reserve) <= self.done * reserve:
+            self.note_haste()
+        return spent
 
     def stop_reason(self, reserve: float) -> str:
         """What has run out, if anything has."""
         if not self.spent(reserve):
             return ""
         return "max_time" if self.clock.left < max(self.work - self.done, 0) else "effort"
+
+    def note_haste(self) -> None:
+        """What is `left` has decided something. If the clock has set it, the plan has changed."""
+        self.clock.hurried |= self.clock.left < self.work - self.done
 
     def charge(self, work: float) -> None:
         self.done += work

@@ -92,7 +92,7 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
     momentum = run.settings.momentum * size**2 / (size**2 + HALF_MOMENTUM_ROWS**2)
     before, taken = partition.centers, 0
     for heat in heats:
-        if run.budget.clock.left <= 0:
+        if not run.budget.clock.affords():
             break
         lead = momentum * run.vigor if taken else 0
         aims = partition.centers
@@ -120,7 +120,9 @@ def _cooling(run: Run) -> Iterator[float]:
     """Heats that fall to zero as the steps or the budget run out. Few centers cool quickly."""
     left, hot_steps = run.budget.left, min(run.settings.polish_steps, run.k)
     for taken in range(run.settings.polish_steps):
-        ahead = min(run.budget.left / left, 1 - taken / hot_steps)
+        if (ahead := 1 - taken / hot_steps) > run.budget.left / left:
+            ahead = run.budget.left / left
+            run.budget.note_haste()
         yield _heat(run, POLISH_HEAT * max(ahead - COLD_SHARE, 0))
 
 

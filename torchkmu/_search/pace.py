@@ -33,7 +33,10 @@ class Pace:
         bar = np.minimum(LEAP, made / self.run.k) if self.leaping else LEAP
         self.leaping = bool((gain > bar).any())
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
-        self.counts = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int).clip(1, most)
+        wanted = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int)
+        if most < min(wanted.max(), self._most(0.0)):
+            self.run.budget.note_haste()
+        self.counts = wanted.clip(1, most)
 
     def deadline_reason(self) -> str:
         """The reason to stop if no time is left for a round.

@@ -137,7 +137,7 @@ def _greedy(run: Run, first: Tensor) -> tuple[Tensor, Tensor]:
     table = DistanceTable(rows)
     weights = rows.weights.view(rows.problems, rows.n, 1).to(table.dtype)
     centers, closest = [first], table(first)
-    while len(centers) < run.k and run.budget.clock.left > 0:
+    while len(centers) < run.k and run.budget.clock.affords():
         odds = (weights.mT * closest).flatten()
         candidates, _ = draw(rows, odds, tries, run.chance, rows.weights)
         options = table(candidates).minimum(closest)
