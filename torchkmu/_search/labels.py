@@ -41,7 +41,7 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
     rows = finder.rows
     k = len(centers) // rows.problems
     labels = _blank_labels(finder)
-    tallies = labels.new_zeros((2, len(centers)))
+    tallies = labels.new_zeros(2 * len(centers))  # for each center: weightless rows, and others
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
     for block in rows.blocks():
         index = block.flatten()
@@ -49,22 +49,20 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
         weights = rows.weights.index_select(0, index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view_as(block).sum(1)
-        for tally, counted in zip(tallies, (found, found[weights > 0]), strict=True):
-            tally += counted.bincount(minlength=len(centers))
-        labels.index_copy_(0, index, found % k)
-    counts, weighty = rows.team.sum(tallies).view(2, rows.problems, k)
-    labels = labels.view(rows.problems, rows.n)
+        tallies += (2 * found + (weights > 0)).bincount(minlength=len(tallies))
+        labels.scatter_(0, index, found)
+    weightless, weighty = rows.team.sum(tallies).view(rows.problems, k, 2).unbind(2)
+    labels = labels.view(rows.problems, rows.n).sub_(rows.firsts(k))
     unused, total = (weighty == 0).cpu().numpy(), rows.team.sum(sse).cpu().double().numpy()
-    return Labeling(centers, labels, counts, unused, total)
+    return Labeling(centers, labels, weightless + weighty, unused, total)
 
 
 def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
     """Exact labels alone. Shape (B, n)."""
     rows, labels = finder.rows, _blank_labels(finder)
     for index in map(torch.flatten, rows.blocks()):
-        found = exact_labels(finder, index, centers)
-        labels.index_copy_(0, index, found % (len(centers) // rows.problems))
-    return labels.view(rows.problems, rows.n)
+        labels.scatter_(0, index, exact_labels(finder, index, centers))
+    return labels.view(rows.problems, rows.n).sub_(rows.firsts(len(centers) // rows.problems))
 
 
 def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
