@@ -70,6 +70,20 @@ def test_prepared_rows_are_kept_once_all_are_searched_if_there_is_room(device, r
     assert all(map(torch.equal, before, backend.nearest(some, centers, None)))
 
 
+def test_a_float_error_allows_for_each_rows_length_without_reading_it(device, monkeypatch):
+    lengths = torch.logspace(-3, 3, 400)[:, None]
+    X = torch.stack([randn(400, 6) * lengths, randn(400, 6, seed=1) / lengths]).to(device)
+    rows, centers = rows_of(X), X[:, ::20].flatten(0, 1) * 1.01
+    finder, index = Finder(rows, 20), rows.index[7:]
+    finder.backends[0] = Floats(rows, torch.float32, reused=False)
+    near = finder.search(0, index, centers, None)
+    length = rows.lengths(rows.span(0, 400)).flatten()[index]
+    needed = (2 * length + near.second.sqrt()) ** 2 * (6 + 8) * torch.finfo(torch.float32).eps
+    monkeypatch.delattr(type(rows), "views")
+    ratios = finder.error(0, index, centers, near) / needed
+    assert 1 <= ratios.min() <= ratios.max() < 10
+
+
 def test_plain_is_float64_brute_force(device):
     X, centers = randn(2, 300, 5).to(device), randn(2, 17, 5, seed=1).to(device)
     rows = rows_of(X, room=1 << 16)

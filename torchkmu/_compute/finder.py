@@ -109,6 +109,9 @@ class Finder:
             return near.first
         block, flat = self._blocks(index)
         centers = centers.view(self.rows.problems, -1, self.rows.d)
+        if self.rows.problems > 1:
+            k = centers.shape[1]
+            near = near._replace(labels=near.labels % k, runners=near.runners % k)
         return flat(self.backends[rung].error(block(index), centers, Nearest(*map(block, near))))
 
     def _padded(self, centers: Tensor) -> Tensor:

@@ -48,8 +48,10 @@ class Floats(Tiled):
         return left.bmm(right.mT)
 
     def product_error(self, index: Tensor, centers: Tensor, near: Nearest) -> Tensor:
-        length = self.rows.lengths(index)
+        """No row is read: the way to it through its nearest center bounds its length."""
         rounding = (self.rows.d + 8) * torch.finfo(self.dtype).eps
+        way = (centers - self.rows.origin).norm(dim=2).gather(1, near.labels) + near.first.sqrt()
+        length = way.mul_((1 + rounding**0.5) / (1 - rounding**0.5))  # `near.first` is rounded too
         return (length + reach(length, near)).square_().mul_(rounding).add_(self._underflow())
 
     def _right(self, centers: Tensor, scale: Tensor | None) -> Tensor:

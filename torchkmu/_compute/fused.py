@@ -96,7 +96,7 @@ class Fused:
         single, (rounding, summing) = torch.finfo(torch.float32), self._noise()
         lengths = torch.linalg.vector_norm(centers - self.rows.origin, dim=2)
         slack = (1 - math.sqrt(rounding + summing)) ** -3  # for the error in `first` itself
-        x = lengths.gather(1, near.labels % centers.shape[1]).add_(near.first.sqrt()).mul_(slack)
+        x = lengths.gather(1, near.labels).add_(near.first.sqrt()).mul_(slack)
         c = near.second.sqrt().add_(x).minimum(lengths.amax(1, keepdim=True))
         bound = (x + c).square_().mul_(summing).addcmul_(x, c, value=4 * rounding)
         lost = self.layout.centers * single.eps  # the low bits, which held the lane
