@@ -160,7 +160,7 @@ class Budget:
 
     def note_haste(self) -> None:
         """What is `left` has decided something. If the clock has set it, the plan has changed."""
-        self.clock.hurried |= self.clock.left < self.work - self.done
+        self.clock.affords(self.work - self.done)
 
     def charge(self, work: float) -> None:
         self.done += work

@@ -120,10 +120,10 @@ def _cooling(run: Run) -> Iterator[float]:
     """Heats that fall to zero as the steps or the budget run out. Few centers cool quickly."""
     left, hot_steps = run.budget.left, min(run.settings.polish_steps, run.k)
     for taken in range(run.settings.polish_steps):
-        if (ahead := 1 - taken / hot_steps) > run.budget.left / left:
-            ahead = run.budget.left / left
+        by_budget, by_steps = run.budget.left / left, 1 - taken / hot_steps
+        if by_budget < by_steps:
             run.budget.note_haste()
-        yield _heat(run, POLISH_HEAT * max(ahead - COLD_SHARE, 0))
+        yield _heat(run, POLISH_HEAT * max(min(by_budget, by_steps) - COLD_SHARE, 0))
 
 
 def _heat(run: Run, share: float) -> float:
