@@ -1,3 +1,5 @@
+import numpy as np
+import pytest
 import torch
 
 from tests.oracle import randn
@@ -8,6 +10,17 @@ from torchkmu._compute.sums import add_by_label
 def fixed_point_sums(labels, values):
     hardware = Hardware(values.device, gpu=True, wide=torch.float64, unordered_adds=True)
     return add_by_label(torch.zeros(7, 3, dtype=torch.float64), labels, values, hardware)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(50, 5), (3000,), (3000, 1), (3000, 15), (3000, 16), (9000, 5)])
+def test_a_cpu_adds_rows_in_their_order_whatever_their_shape(shape, dtype):
+    values, labels = randn(*shape), (randn(shape[0], seed=1) * 99).long() % 7
+    totals = randn(7, *shape[1:], seed=2).to(dtype)
+    wanted = totals.clone().numpy()
+    np.add.at(wanted, labels.numpy(), values.to(dtype).numpy())
+    assert add_by_label(totals, labels, values, Hardware.of(values.device)) is totals
+    assert np.array_equal(totals.numpy(), wanted)
 
 
 def test_fixed_point_sums_are_as_good_as_float64_and_ignore_order():
