@@ -114,6 +114,19 @@ def test_a_bmm_that_rounds_otherwise_is_not_used(monkeypatch):
     assert not onednn.bmm_can_stand_in()
 
 
+@pytest.mark.skipif(not onednn.has_float_product(), reason="needs oneDNN")
+def test_bmm_is_probed_again_for_another_count_of_threads(monkeypatch):
+    def bmm(x, c):
+        return onednn._float_convolution(table, table)[None, : x.shape[1], : c.shape[2]] * threads
+
+    table = torch.arange(2.0 * onednn.ROWS * onednn.SHORT_ROW).cos().view(-1, onednn.SHORT_ROW)
+    monkeypatch.setattr(torch.Tensor, "bmm", bmm)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(onednn, "_linear_is_precise", lambda: True)
+    for threads in (1, 4, 1):
+        assert onednn.bmm_can_stand_in() == (threads == 1)
+
+
 def test_without_the_convolution(monkeypatch, usual_sse):
     monkeypatch.setattr(torch, "mkldnn_convolution", missing)
     assert "OneDnn" not in names()

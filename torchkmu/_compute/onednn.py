@@ -44,7 +44,7 @@ def has_float_product() -> bool:
 
 def bmm_can_stand_in() -> bool:
     """Whether it gives the bits of `float_product` for short rows, under the present settings."""
-    return _linear_is_precise() and _bmm_agrees()
+    return _linear_is_precise() and _bmm_agrees(torch.get_num_threads())
 
 
 def int8_multiplier(c: Tensor, factors: Tensor) -> Multiplier:
@@ -134,12 +134,15 @@ def _float_works(product: Callable[[Tensor, Tensor], Tensor]) -> bool:
 
 
 @cache
-def _bmm_agrees() -> bool:
-    """Odd sizes reach the kernels for the edges, which are the likeliest to add otherwise."""
+def _bmm_agrees(threads: int) -> bool:
+    """Odd sizes reach the kernels for the edges, which are the likeliest to add otherwise.
+
+    Where the edges lie depends on how many `threads` share the product.
+    """
     values = torch.arange(2 * ROWS * SHORT_ROW, dtype=torch.float32, device="cpu").cos_()
     x = values.view(1, -1, SHORT_ROW)
     true = _float_convolution(x[0], x[0])
-    ends = itertools.product((2, 3, 31, ROWS - 1, 2 * ROWS), (2 * ROWS - 1, 2 * ROWS))
+    ends = itertools.product((2, 3, 31, 35, ROWS - 1, 2 * ROWS), (2 * ROWS - 1, 2 * ROWS))
     sizes = (size for pair in ends for size in (pair, pair[::-1]))
     return all(torch.equal(x[:, :m].bmm(x[:, :k].mT)[0], true[:m, :k]) for m, k in sizes)
 
