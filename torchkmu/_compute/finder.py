@@ -134,5 +134,5 @@ class Finder:
         m = int(bounds.diff().max())
         source = bounds[:-1, None] + torch.arange(m, device=index.device)
         source.clamp_(max=len(index) - 1)
-        place = owner * m + torch.arange(len(index), device=index.device) - bounds[owner]
-        return lambda values: values[source], lambda values: values.flatten().index_select(0, place)
+        place = owner * m + torch.arange(len(index), device=index.device) - take(bounds, owner)
+        return lambda values: take(values, source), lambda values: take(values.flatten(), place)
