@@ -70,6 +70,24 @@ def test_prepared_rows_are_kept_once_all_are_searched_if_there_is_room(device, r
     assert all(map(torch.equal, before, backend.nearest(some, centers, None)))
 
 
+@pytest.mark.parametrize(
+    ("isa", "d", "m"), [("AVX512", 8, 2048), ("AVX2", 8, 4096), ("AVX512", 64, 4096)]
+)
+def test_only_short_rows_in_large_caches_get_half_a_tile(monkeypatch, isa, d, m):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: isa)
+    rows = rows_of(randn(9000, d))
+    tiles = Floats(rows, torch.float32, False).distances(rows.span(0, 9000), randn(1, 256, d), None)
+    assert next(tiles)[1].shape == (1, m, 256)
+
+
+@given(chosen=st.sets(st.integers(0, 4 * 6 - 1), min_size=1))
+def test_any_rows_of_a_batch_get_what_a_search_of_all_gives_them(device, chosen):
+    rows, centers = rows_of(randn(4, 6, 2).to(device)), randn(4 * 3, 2, seed=1).to(device)
+    finder, index = Finder(rows, 3), torch.tensor(sorted(chosen), device=device)
+    some, every = (finder.search(-1, i, centers, None) for i in (index, rows.index))
+    assert all(torch.equal(mine, theirs[index]) for mine, theirs in zip(some, every, strict=True))
+
+
 def test_a_float_error_allows_for_each_rows_length_without_reading_it(device, monkeypatch):
     lengths = torch.logspace(-3, 3, 400)[:, None]
     X = torch.stack([randn(400, 6) * lengths, randn(400, 6, seed=1) / lengths]).to(device)

@@ -31,8 +31,9 @@ class Floats(Tiled):
 
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         right, (k, d) = self._right(centers, scale), centers.shape[1:]
-        # A short row's product is so cheap that the reductions count, and they like a smaller tile.
-        width = max(k, d) * (2 if index.is_cpu and d <= onednn.SHORT_ROW else 1)
+        # A short row's product is so cheap that the reductions count, and they like a nearer cache.
+        halved = d <= onednn.SHORT_ROW and self.rows.hardware.has_large_caches
+        width = max(k, d) * (2 if halved else 1)
         if index.numel() == len(self.rows):
             self._keep()  # not before: most back ends only ever see a few close calls
         for some in self._groups(index, k):

@@ -41,6 +41,11 @@ class Hardware:
         wide = torch.float32 if device.type == "mps" else torch.float64
         return Hardware(device, device.type != "cpu", wide, device.type == "cuda")
 
+    @property
+    def has_large_caches(self) -> bool:
+        """Whether two cores' own caches hold half a tile. Most with AVX-512 have 1 MB or more."""
+        return self.device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX512"
+
     def prepare(self) -> None:
         """glibc hands freed blocks back to the system, and faults them in anew for the next tile,
         unless it has once freed a larger one. That can double the time of a fit."""
