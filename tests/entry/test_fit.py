@@ -54,6 +54,13 @@ def test_rows_about_equally_far_from_all_centers_end_lower_than_by_lloyd(device,
     assert torchkmu.fit(noise.to(device), k, seed=0).sse < bound * lloyd
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_two_centers_of_long_rows_leave_lloyd_nothing_to_gain(device, seed):
+    data = (randn(9000, 16) @ randn(16, 512, seed=1) + 0.3 * randn(9000, 512, seed=2)).to(device)
+    result = torchkmu.fit(data, 2, seed=seed)
+    assert result.sse < 1.0003 * torchkmu.kmeans(data, 2, init=result.centers).sse
+
+
 def test_results_are_where_the_input_is(device):
     result = torchkmu.fit(X.to(device), 5)
     assert {t.device for t in (result.centers, result.labels, result.counts)} == {device}

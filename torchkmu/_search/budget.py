@@ -26,6 +26,9 @@ SUM_WORK = 250
 ROUND_STEPS = 4
 # With few centers and columns the product is the least of a step. A pass then buys this many steps.
 STEPS_PER_PASS = 2
+# It also pays for summing this many rows of a problem. More rows start from a sample's fit, and
+# then few of them move.
+SUMMED_ROWS = 12_000
 # Any search gets this much more, and as much again to come to rest. Only small ones notice.
 SPARE_WORK = 12 * STEP_WORK
 # The allowance grows with k up to here, and with the root of B, as a batch shares its overheads.
@@ -49,16 +52,26 @@ def search_work(rows: Rows, k: int, count: float | None = None) -> float:
     return count * k * (rows.d + REDUCTION_COLUMNS)
 
 
+def sum_work(rows: Rows, count: float) -> float:
+    """The work of adding `count` rows to their clusters."""
+    return count * SUM_WORK * (rows.d + 3)
+
+
 def step_work(rows: Rows, k: int, count: float | None = None, summed: float = 0) -> float:
     """The work of a Lloyd step that searches `count` rows, or all, and sums `summed` rows."""
     upkeep = rows.problems * (ROW_WORK * rows.total + CENTER_WORK * k * rows.d)
-    return STEP_WORK + upkeep + summed * SUM_WORK * (rows.d + 3) + search_work(rows, k, count)
+    return STEP_WORK + upkeep + sum_work(rows, summed) + search_work(rows, k, count)
 
 
 def pass_work(rows: Rows, k: int) -> float:
-    """The work that one of an effort's passes stands for."""
-    handling = STEP_WORK + SEARCHED_WORK * rows.problems * rows.total
-    return max(search_work(rows, k), STEPS_PER_PASS * handling)
+    """The work that one of an effort's passes stands for.
+
+    With few centers, long rows cost more to sum than to search, and short ones more to handle.
+    """
+    count = rows.problems * rows.total
+    handling = STEP_WORK + SEARCHED_WORK * count
+    summing = sum_work(rows, min(count, rows.problems * SUMMED_ROWS))
+    return max(search_work(rows, k), summing, STEPS_PER_PASS * handling)
 
 
 def budget_work(rows: Rows, k: int, settings: Settings) -> float:
