@@ -83,6 +83,17 @@ def test_the_last_round_goes_on_while_rows_flow(settled, work, steps):
     assert settle(partition, run, 2) == steps
 
 
+def test_steps_end_sooner_and_nearly_as_low_if_a_few_rows_may_still_move():
+    rows, steps, ends = rows_of(randn(20_000, 3) * torch.tensor([3, 2, 1])), [], []
+    for rest in (0.0, 1e-3):
+        partition = start(run := run_on(rows, 6, Settings(rest=rest)))
+        steps.append(settle(partition, run, 1000))
+        ends.append(partition.sse()[0])
+    assert 0 < run.moved <= 20
+    assert steps[1] < steps[0]
+    assert ends[1] == pytest.approx(ends[0], rel=1e-3)
+
+
 @pytest.mark.parametrize("weights", [None, torch.tensor([1.0, 2.0, 3.0, 2.0])])
 def test_joining_is_cheaper_the_lighter_the_cluster_but_not_an_empty_one(weights):
     clusters = Clusters.of(rows_of(randn(4, 2), weights), randn(3, 2), torch.tensor([0, 0, 0, 1]))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,4 +24,16 @@ def test_leaps_go_on_past_the_budget_while_each_jump_gains_a_mean_error(gains, r
     run.budget.work, run.budget.done, pace = 1, 2, Pace(run)
     for gain in gains:
         pace.note(np.array([4]), np.array([True]), np.array([gain]))
+    assert pace.stop_reason() == reason
+
+
+@pytest.mark.parametrize(
+    ("better", "done", "reason"),
+    [([False, False], 30, "effort"), ([False, False], 10, ""), ([False, True], 30, "")],
+    ids=["late failures", "early failures", "one problem gains"],
+)
+def test_a_failed_jump_is_retried_only_while_patience_lasts(better, done, reason):
+    run = run_on(rows_of(randn(2, 1000, 2)), 4, replace(EFFORTS["balanced"], patience=0.2))
+    run.budget.work, run.budget.done, pace = 100, done, Pace(run)
+    pace.note(np.array([1, 1]), np.array(better), 0.01 * np.array(better))
     assert pace.stop_reason() == reason

@@ -8,7 +8,7 @@ from torchkmu._compute import onednn
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._search.samples import largest, part_of
+from torchkmu._search.samples import largest, leading_up_to, part_of
 from torchkmu._search.settings import EFFORTS
 
 EVEN = randn(300_000, 4)
@@ -31,6 +31,19 @@ CROWDED = EVEN * randn(300_000, 1, seed=1).mul(3).exp()
 def test_how_many_rows_the_last_search_looks_at(X, k, effort, size):
     rows = rows_of(X)
     assert largest(rows, k, EFFORTS[effort], math.inf, Chance(0, rows)).total == size
+
+
+@pytest.mark.parametrize(
+    ("k", "sizes"),
+    [
+        (300, [4688, 18_750, 75_000, 300_000]),
+        (50, [4688, 18_750, 300_000]),
+        (5, [4688, 300_000]),
+    ],
+)
+def test_samples_grow_until_one_is_ample(k, sizes):
+    rows = rows_of(EVEN)
+    assert [part.total for part in leading_up_to(rows, k, Chance(0, rows))] == sizes
 
 
 @pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")

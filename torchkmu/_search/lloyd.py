@@ -31,7 +31,7 @@ FLOW_SHARE = 0.05
 
 
 def settle(partition: Partition, run: Run, steps: int) -> int:
-    """Step in place until no row moves, or `steps` times. Returns how many steps it took.
+    """Step in place until the rows rest, or `steps` times. Returns how many steps it took.
 
     A last round that ends with rows still flowing gets the settings' `flow_steps` too.
     """
@@ -99,7 +99,7 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
         if lead:
             aims = torch.lerp(before, aims, 1 + lead, out=run.rows.hardware.table_like(aims))
         before, taken = partition.centers, taken + 1
-        if not step(partition, run, aims, heat):
+        if step(partition, run, aims, heat) <= run.settings.rest * run.rows.total:
             break
         del aims  # with many centers, a second table of them counts
     return taken

@@ -48,7 +48,9 @@ class Pace:
 
     def stop_reason(self) -> str:
         """What has run out, if anything has."""
-        reason = self.run.budget.stop_reason(self.run.settings.polish)
+        settings = self.run.settings
+        spared = 1 - settings.patience if self.failures.all() else 0.0
+        reason = self.run.budget.stop_reason(max(settings.polish, spared))
         if reason == "effort" and self.leaping:
             reason = ""
         return reason or self.deadline_reason()

@@ -12,6 +12,8 @@ from torchkmu._search.settings import Settings
 # Each sample has this many times the rows of the one before. The first has at least this many rows
 # for each center, and this many in all.
 GROWTH, FIRST_ROWS_PER_CENTER, FEWEST_ROWS = 4, 12, 4096
+# A sample with this many rows for each center is ample: its fit differs little from that of all.
+AMPLE_ROWS_PER_CENTER = 200
 # With up to this many columns and an uneven density, jumps gain more than further rows do. A search
 # then looks at half as many for each center.
 FEW_COLUMNS = 32
@@ -32,11 +34,17 @@ def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Cha
 
 
 def leading_up_to(rows: Rows, k: int, chance: Chance) -> list[Rows]:
-    """Each is a sample of the next, and the last is `rows`."""
+    """Each is a sample of the next, and the last is `rows`. It follows the first ample one."""
     samples = [rows]
     while samples[0].total >= GROWTH * max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS):
         samples.insert(0, part_of(samples[0], samples[0].total / GROWTH, chance))
+    while len(samples) > 2 and ample(samples[-3], k):
+        del samples[-2]
     return samples
+
+
+def ample(rows: Rows, k: int) -> bool:
+    return rows.total >= AMPLE_ROWS_PER_CENTER * k
 
 
 def part_of(rows: Rows, size: float, chance: Chance) -> Rows:

@@ -31,6 +31,7 @@ class Settings:
     flow_steps: int = 0  # more for the last round, if many rows still move
 
     # The steps
+    rest: float = 0.0  # they end with one that moves no more than this share of the rows
     hartigan: bool = False  # move rows by Hartigan's rule, not Lloyd's
     heat: float = 0.0  # overdo that rule by this much, but for the last steps
     momentum: float = 0.0  # rows look for a center ahead of it, by this share of its last move
@@ -49,6 +50,7 @@ class Settings:
     fewest_rows: int = 1 << 16  # but at this many in all, however few the centers
     polish: float = 0.0  # the share that is kept for steps after the last round
     polish_steps: int = 0  # the most of those
+    patience: float = 1.0  # a single jump that fails is retried only within this share
 
 
 _BALANCED = Settings(

@@ -27,6 +27,9 @@ MIN_WARM_PASSES, MAX_WARM_PASSES = 3, 20
 # Such fits leave less for jumps to do. The last search has this many times the steps in a round,
 # and as many times fewer jumps.
 WARMED = 2
+# An ample sample leaves them only the rare clusters that it missed, and those are found first. And
+# in clusters that large, the steps that move the last few rows gain nothing.
+AMPLE_PATIENCE, AMPLE_REST = 0.15, 1e-3
 # If time is short, a fit of a smaller sample gets this share of what is left: more rows gain more.
 WARM_SHARE = 0.12
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
@@ -110,8 +113,9 @@ class Solver:
                 self._warm_up(run, state, larger[i:])
             if not (size := samples.affordable(wanted, run.rows, k, self.clock)):
                 break
+            warmed = _warmed(self.settings, samples.ample(run.rows, k))
             run = self._run(samples.part_of(wanted, size, self.chance), whole)
-            run.settings = _warmed(self.settings)
+            run.settings = warmed
             centers = state.pop().centers
             state.append(resume(run, centers))
             if run.rows is not wanted:
@@ -180,5 +184,6 @@ class Solver:
         return centers
 
 
-def _warmed(usual: Settings) -> Settings:
-    return replace(usual, bulk=usual.bulk / WARMED, steps=usual.steps * WARMED)
+def _warmed(usual: Settings, amply: bool) -> Settings:
+    warmed = replace(usual, bulk=usual.bulk / WARMED, steps=usual.steps * WARMED)
+    return replace(warmed, patience=AMPLE_PATIENCE, rest=AMPLE_REST) if amply else warmed
