@@ -129,6 +129,13 @@ def one_gaussian() -> np.ndarray:
     return X.astype(np.float32)
 
 
+def rare_clusters() -> np.ndarray:
+    """50,000 x 16 in five Gaussians, and 80 more rows in eight that lie far out."""
+    normal = np.random.default_rng(0).standard_normal
+    means = [(6 * normal((5, 16))).repeat(10_000, 0), (12 * normal((8, 16))).repeat(10, 0)]
+    return (np.concatenate(means) + normal((50_080, 16))).astype(np.float32)
+
+
 def noise() -> np.ndarray:
     """8,192 x 256 of Gaussian noise, in which all centers are about equally far from a row."""
     return np.random.default_rng(0).standard_normal((8192, 256), np.float32)

@@ -30,6 +30,7 @@ OTHER = {
     "hidden-states": Workload(datasets.hidden_states, 256),
     "heavy-tails": Workload(datasets.heavy_tails, 256),
     "one-gaussian": Workload(datasets.one_gaussian, 512),
+    "rare-clusters": Workload(datasets.rare_clusters, 24),
     "noise": Workload(datasets.noise, 512),
     "equal-blobs": Workload(lambda: datasets.equal_blobs()[0], 100),
     "unequal-blobs": Workload(lambda: datasets.unequal_blobs()[0], 100),

@@ -323,3 +323,14 @@ def test_a_few_small_clusters_far_out_get_a_center_each(dtype, far):
     check(result := torchkmu.fit(X, 64, seed=0), X)
     assert len(result.labels[-40:].unique()) == 8
     assert oracle.same_partition(result.labels[-40:], truth)
+
+
+@pytest.mark.parametrize("effort", EFFORTS)
+@pytest.mark.parametrize("gpu", [False, True], ids=["as it is", "like a GPU"])
+def test_small_clusters_that_the_start_missed_get_a_center_despite_lone_rows(request, effort, gpu):
+    if gpu:
+        request.getfixturevalue("like_a_gpu")
+    means = 70 * torch.eye(3)[:2]
+    X = torch.cat([randn(50_000, 3), randn(20, 3, seed=1) + means.repeat(10, 1), -1.3 * means])
+    result = torchkmu.fit(X, 8, init=X[:8], effort=effort, seed=0)
+    assert torch.cdist(means, result.centers).amin(1).max() < 2

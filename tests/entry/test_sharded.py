@@ -22,6 +22,7 @@ WIDE = randn(26_000, 8) @ randn(8, 96)
 TIGHT = WIDE + (torch.arange(26_000) >= 23_000)[:, None] * 1e4 * randn(4, 96).repeat(6500, 1)
 FEW = torch.eye(3).repeat(5, 1)
 WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
+RARE = torch.cat([X, X[:30] + 15])
 WEIGHTS = randn(24_000, seed=1).abs() * (torch.arange(24_000) >= 8000)
 
 # Rows, where they are cut, k, and options.
@@ -39,6 +40,7 @@ FITS = {
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
     "given centers": (X, [100, 200], 64, {"init": 100 + X[:64]}),
     "few distinct": (FEW, [1, 14], 5, {}),
+    "far rows on one rank": (RARE, [0, 12_000], 4, {"init": X[:4]}),
     "wild on one rank": (WILD, [100, 200], 8, {}),
     "streamed": (randn(300_000, 2), [10, 200_000], 32, {"memory_limit": 10 << 20}),
 }

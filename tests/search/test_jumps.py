@@ -51,6 +51,15 @@ def test_a_principal_split_finds_the_two_halves_of_a_cluster():
     assert sorted(jumps.places[:, 0].tolist()) == pytest.approx([-10, 10], abs=0.7)
 
 
+@pytest.mark.parametrize(("count", "apart"), [(40, True), (1, False)])
+def test_far_rows_get_the_jumping_center_if_that_gains_more_than_halving(count, apart):
+    """Halving gains about 3,200, and each far row 400."""
+    X = torch.cat([randn(5000, 1), 20 + 0.1 * randn(count, 1), column(200, 200.1)])
+    jumps = jumps_from(X, [[0.0], [200], [200.1]], Settings(principal=True, far=True))
+    places = [0.16, 20] if apart else [-0.8, 0.8]
+    assert sorted(jumps.places.flatten().tolist()) == pytest.approx(places, abs=0.1)
+
+
 @pytest.mark.parametrize(("merging", "sources"), [(False, [2]), (True, [0, 1])])
 def test_a_center_whose_neighbor_would_follow_its_rows_is_less_useful(merging, sources):
     """Without a half, the SSE rises by 40 and then falls by 20. Without 50, it stays near 36."""

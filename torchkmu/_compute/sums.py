@@ -1,4 +1,4 @@
-"""Sums by label that give the same bits every time."""
+"""Sums and minima by label that give the same bits every time."""
 
 import torch
 from torch import Tensor
@@ -24,6 +24,11 @@ def add_by_label(totals: Tensor, labels: Tensor, values: Tensor, hardware: Hardw
 def sum_by_label(labels: Tensor, values: Tensor, k: int, hardware: Hardware) -> Tensor:
     """The sum of `values` for each of k labels. Shape (k, ...)."""
     return add_by_label(values.new_zeros(k, *values.shape[1:]), labels, values, hardware)
+
+
+def least_by_label(labels: Tensor, values: Tensor, k: int) -> Tensor:
+    """The least of `values` for each of k labels, or infinity. Shape (k,)."""
+    return values.new_full((k,), torch.inf).scatter_reduce_(0, labels, values, "amin")
 
 
 def _add_as_integers(totals: Tensor, labels: Tensor, values: Tensor) -> Tensor:

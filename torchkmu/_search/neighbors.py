@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchkmu._compute.indexing import take
 from torchkmu._compute.rows import square_norm
+from torchkmu._compute.sums import least_by_label
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.partition import Partition
 
@@ -11,9 +13,9 @@ from torchkmu._search.partition import Partition
 def neighbors_of(best: Partition) -> Tensor:
     """The runner-up that comes nearest to any of a center's rows, or with no rows the center."""
     near, team, count = best.near, best.rows.team, len(best.centers)
-    closest = team.min(_least_by(near.labels, near.second, count)).index_select(0, near.labels)
+    closest = take(team.min(least_by_label(near.labels, near.second, count)), near.labels)
     runners = near.runners.float().masked_fill_(near.second > closest, torch.inf)
-    found = team.min(_least_by(near.labels, runners, count))
+    found = team.min(least_by_label(near.labels, runners, count))
     return found.where(found < count, torch.arange(count, device=found.device)).long()
 
 
@@ -31,8 +33,4 @@ def merging_costs(clusters: Clusters, neighbors: Tensor) -> Tensor:
 def protected(utilities: Tensor, neighbors: Tensor) -> Tensor:
     """Two close centers both look useless. Keep the neighbor of each center that is less useful."""
     ranks = utilities.argsort(stable=True).argsort().float()
-    return utilities.masked_fill(_least_by(neighbors, ranks, len(ranks)) < ranks, torch.inf)
-
-
-def _least_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
-    return values.new_full((count,), torch.inf).scatter_reduce_(0, labels, values, "amin")
+    return utilities.masked_fill(least_by_label(neighbors, ranks, len(ranks)) < ranks, torch.inf)

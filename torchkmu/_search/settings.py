@@ -26,6 +26,7 @@ class Settings:
     hope: float = 0.5  # of many jumps, only those whose split regains this share of the utility
     merging: bool = False  # a center's utility is at most the cost of merging it with its neighbor
     principal: bool = False  # split along the principal axis, not in a random direction
+    far: bool = False  # or between a cluster and its far rows, if that gains more
     candidates: int = 1  # for each jump, try to split this many clusters
     steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
     flow_steps: int = 0  # more for the last round, if many rows still move
@@ -63,6 +64,7 @@ _BALANCED = Settings(
     taper=1,
     merging=True,
     principal=True,
+    far=True,
     candidates=6,
     steps=4,
     flow_steps=12,

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchkmu._compute.indexing import index_of
+from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.offsets import Offsets
 from torchkmu._compute.rows import square_norm, unit_length
+from torchkmu._search.far import set_far_rows_apart
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 
@@ -31,10 +32,18 @@ def principal_splits(
 ) -> tuple[Tensor, Tensor]:
     """Offsets to the means of the two sides of the principal axis, and the error that they save.
 
-    Shapes (m, 2, d) and (m,).
+    Shapes (m, 2, d) and (m,). Where some far rows gain more on their own, the split is theirs.
     """
-    rows, m = run.rows, len(targets)
     sample = _sample(best, run, targets, errors)
+    offsets, gains = _halves(best, run, sample)
+    if run.settings.far:
+        usual = take(errors / best.clusters.mass, targets)
+        set_far_rows_apart(run, sample, take(best.near.first, sample.index), usual, offsets, gains)
+    return offsets, gains
+
+
+def _halves(best: Partition, run: Run, sample: Offsets) -> tuple[Tensor, Tensor]:
+    rows, m = run.rows, len(sample.centers)
     offsets, axes = sample.quickest(best.clusters.bags), run.chance.normal(sample.centers)
     for _ in range(ITERATIONS):
         axes = unit_length(rows.team.sum(offsets.pull(axes)))
