@@ -61,6 +61,15 @@ def test_rows_do_not_rush_to_an_empty_cluster_amid_them():
     assert partition.clusters.count.tolist() == [10] * 20 + [0]
 
 
+@pytest.mark.parametrize("weights", [None, torch.full((2000,), 3.0)])
+def test_rows_do_not_rush_to_a_center_that_has_one_of_them(weights):
+    """It is twice as far from the others as their mean is, in squared distance."""
+    X = randn(2000, 200)
+    run = run_on(rows_of(X, weights), 2, Settings(hartigan=True))
+    settle(partition := start(run, torch.stack([X.mean(0), X[0]])), run, 1)
+    assert partition.clusters.count.tolist() == [1999, 1]
+
+
 @pytest.mark.parametrize("addition", [{"lazy": True}, {"momentum": 0.8}])
 def test_shortcuts_end_as_low_as_plain_steps(addition):
     rows, ends = rows_of(randn(20_000, 4)), []

@@ -15,22 +15,25 @@ from torchkmu._search.run import Run
 # Two rows that swap clusters at the same time can undo each other's gain, for ever. So only this
 # share of the rows get to use the rule at each step.
 SHARE = 0.9
+# A center can follow one row that joins it, but amid large clusters thousands would take up a small
+# one's discount at once. So a cluster counts as having at least this share of the mean mass.
+LEAST_MASS = 1 / 8
 
 
 def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
     """m / (m + w) for each cluster, with the usual w of its problem, and m. (B * k,) each.
 
-    An empty cluster gets no discount. Its center can lie amid thousands of rows, which would all
-    join at once, though it can follow only one.
+    An empty cluster gets no discount at all.
     """
     rows = clusters.rows
     mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
-        mass = torch.threshold(mass, 0, 2.0**60).flatten()
+        least = LEAST_MASS * rows.total / mass.shape[1]
+        mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
         return mass / (mass + 1), mass
-    count = clusters.count.view_as(mass).sum(1, keepdim=True)
-    usual = mass.sum(1, keepdim=True) / count.to(mass)
-    mass = mass.clamp(min=usual)
+    total = mass.sum(1, keepdim=True)
+    usual = total / clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
+    mass = mass.clamp(min=usual.maximum(total * (LEAST_MASS / mass.shape[1])))
     scale = (mass / (mass + usual)).flatten()
     return scale.masked_fill_(clusters.count == 0, 1), mass.flatten()
 
