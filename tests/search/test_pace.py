@@ -28,6 +28,16 @@ def test_leaps_go_on_past_the_budget_while_each_jump_gains_a_mean_error(gains, r
 
 
 @pytest.mark.parametrize(
+    ("made", "gain", "reason"), [(2, 0.015, ""), (2, 0.008, "effort"), (10, 0.015, "effort")]
+)
+def test_the_default_goes_on_while_few_jumps_gain_a_hundredth(made, gain, reason):
+    run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS["balanced"])
+    run.budget.work, run.budget.done, pace = 1, 2, Pace(run)
+    pace.note(np.array([made]), np.array([True]), np.array([gain]))
+    assert pace.stop_reason() == reason
+
+
+@pytest.mark.parametrize(
     ("better", "done", "reason"),
     [([False, False], 30, "effort"), ([False, False], 10, ""), ([False, True], 30, "")],
     ids=["late failures", "early failures", "one problem gains"],

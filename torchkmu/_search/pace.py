@@ -10,6 +10,9 @@ REGROWTH = 1.5
 # A round that gains this share of the SSE earns another, whatever the effort. After such a leap, so
 # does one whose jumps each gain a cluster's mean error: they still find clusters without a center.
 LEAP = 0.12
+# So does a round that gains the settings' `stride`, with this share of a mean error for each jump.
+# Less than that is what the steps would have gained anyway.
+STRIDE_PER_JUMP = 0.2
 
 
 class Pace:
@@ -18,7 +21,7 @@ class Pace:
     Attributes:
         counts: How many jumps to try next.
         failures: How many single jumps in a row have failed.
-        leaping: Whether the last round was a leap.
+        leaping: Whether the last round has earned another.
     """
 
     def __init__(self, run: Run) -> None:
@@ -30,8 +33,10 @@ class Pace:
     def note(self, made: np.ndarray, better: np.ndarray, gain: np.ndarray) -> None:
         """A round of `made` jumps has ended, and gained this share of the SSE."""
         self.failures = np.where(better, 0, self.failures + (made <= 1))
-        bar = np.minimum(LEAP, made / self.run.k) if self.leaping else LEAP
-        self.leaping = bool((gain > bar).any())
+        share = made / self.run.k
+        leap = np.minimum(LEAP, share) if self.leaping else LEAP
+        stride = np.maximum(self.run.settings.stride, STRIDE_PER_JUMP * share)
+        self.leaping = bool((gain > np.minimum(leap, stride)).any())
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         wanted = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int)
         if most < min(wanted.max(), self._most(0.0)):

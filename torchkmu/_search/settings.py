@@ -51,6 +51,7 @@ class Settings:
     fewest_rows: int = 1 << 16  # but at this many in all, however few the centers
     polish: float = 0.0  # the share that is kept for steps after the last round
     polish_steps: int = 0  # the most of those
+    stride: float = math.inf  # jumps that gain this share of the SSE can earn a round beyond it
     patience: float = 1.0  # a single jump that fails is retried only within this share
 
 
@@ -80,6 +81,7 @@ _BALANCED = Settings(
     rows_per_center=1024,
     polish=0.5,
     polish_steps=60,
+    stride=0.01,
 )
 
 EFFORTS = {
@@ -99,6 +101,7 @@ EFFORTS = {
         hit_rate=0.25,
         renewal=16,
         neighborhoods=False,
+        stride=math.inf,
     ),
     "balanced": _BALANCED,
     "best": replace(
