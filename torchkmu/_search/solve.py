@@ -1,5 +1,6 @@
 """A whole fit, in order: seeding, fits of growing samples, the search, and the final labels."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -155,9 +156,10 @@ class Solver:
         planned = budget_work(run.rows, self.k, brief)
         affordable = max(WARM_SHARE * self.clock.left, self.clock.left - later)
         budget = replace(run.budget, work=min(planned, run.budget.done + affordable))
+        if budget.work < planned:
+            brief, self.clock.hurried = replace(brief, stride=math.inf), True
         warm = replace(run, settings=brief, budget=budget)
         state.append(search(state.pop(), warm, lambda *_: False)[0])
-        self.clock.hurried |= budget.work < planned
 
     def _search(
         self, run: Run, first: Handover
