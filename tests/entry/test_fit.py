@@ -70,9 +70,10 @@ def test_results_are_where_the_input_is(device):
     assert result.to("meta").centers.is_meta
 
 
-def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device):
+@pytest.mark.parametrize("seed", [0, 8, 16])
+def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device, seed):
     rows, weights = X[:500], randn(500).abs()
-    result = torchkmu.fit(rows.to(device), 12, weights=weights, seed=0).to("cpu")
+    result = torchkmu.fit(rows.to(device), 12, weights=weights, seed=seed).to("cpu")
     members = torch.nn.functional.one_hot(result.labels).T * weights
     assert torch.allclose(result.centers, members @ rows / members.sum(1, keepdim=True), atol=1e-5)
 

@@ -46,15 +46,19 @@ def settle(partition: Partition, run: Run, steps: int) -> int:
 
 
 def polish(best: Partition, run: Run) -> Partition:
-    """Spend what is left of the budget on steps that cool down, and then on plain ones."""
+    """Spend what is left of the budget on steps that cool down, and keep them if they gain.
+
+    Either way, plain steps then bring the rows to rest.
+    """
     if not run.settings.polish or run.budget.spent():
         return best
     trial = best.copy()
+    _spend(trial, run, _cooling(run))
+    best = trial.where(trial.sse() < best.sse(), best)
     plain = replace(run, settings=replace(run.settings, hartigan=False, momentum=0.0), caution=1.0)
-    for how, heats in ((run, _cooling(run)), (plain, [0.0] * MAX_STEPS)):
-        _steps(trial, how, takewhile(lambda _: not run.budget.spent(), heats))
-        run.budget.work += SPARE_WORK
-    return trial.where(trial.sse() < best.sse(), best)
+    run.budget.work += SPARE_WORK
+    _spend(best, plain, [0.0] * MAX_STEPS)
+    return best
 
 
 def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
@@ -103,6 +107,10 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
             break
         del aims  # with many centers, a second table of them counts
     return taken
+
+
+def _spend(partition: Partition, run: Run, heats: Iterable[float]) -> None:
+    _steps(partition, run, takewhile(lambda _: not run.budget.spent(), heats))
 
 
 def _flowing(partition: Partition, run: Run) -> bool:
