@@ -48,7 +48,7 @@ GENERAL: dict[str, Switch] = {
 # These act only on one kind of data: a workload of that kind, the effort, and the switch.
 SPECIAL: dict[str, tuple[str, str, Switch]] = {
     "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
-    "leaps": ("unequal-blobs", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
+    "leaps": ("propulsion", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
     "far splits": ("rare-clusters", "balanced", setting(far=False)),
     "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
     "floats for outliers": ("hidden-states", "balanced", only_int8),
