@@ -157,7 +157,9 @@ class Solver:
         affordable = max(WARM_SHARE * self.clock.left, self.clock.left - later)
         budget = replace(run.budget, work=min(planned, run.budget.done + affordable))
         if budget.work < planned:
-            brief, self.clock.hurried = replace(brief, stride=math.inf), True
+            self.clock.hurried = True
+            # Rounds earned by a stride would take the time kept for the larger samples.
+            brief = replace(brief, stride=math.inf)
         warm = replace(run, settings=brief, budget=budget)
         state.append(search(state.pop(), warm, lambda *_: False)[0])
 
