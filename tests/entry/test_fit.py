@@ -78,6 +78,14 @@ def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device, seed):
     assert torch.allclose(result.centers, members @ rows / members.sum(1, keepdim=True), atol=1e-5)
 
 
+@pytest.mark.parametrize("seed", [1, 4, 8, 9])
+def test_a_small_fast_fit_comes_to_rest_though_its_rounds_spend_the_budget(seed):
+    rows = randn(200, 2)
+    result = torchkmu.fit(rows, 8, effort="fast", seed=seed)
+    means = torch.stack([rows[result.labels == label].mean(0) for label in range(8)])
+    assert torch.allclose(result.centers, means, atol=1e-5)
+
+
 def test_predict_takes_any_batch_of_rows():
     result = torchkmu.fit(X, 5, seed=0)
     assert torch.equal(result.predict(X.view(3, 1000, 4)), result.labels.view(3, 1000))

@@ -48,13 +48,14 @@ def settle(partition: Partition, run: Run, steps: int) -> int:
 def polish(best: Partition, run: Run) -> Partition:
     """Spend what is left of the budget on steps that cool down, and keep them if they gain.
 
-    Either way, plain steps then bring the rows to rest.
+    Plain steps then bring the rows to rest, as far as the rounds have not overdrawn the spare work.
     """
-    if not run.settings.polish or run.budget.spent():
+    if not run.settings.polish:
         return best
-    trial = best.copy()
-    _spend(trial, run, _cooling(run))
-    best = trial.where(trial.sse() < best.sse(), best)
+    if not run.budget.spent():
+        trial = best.copy()
+        _spend(trial, run, _cooling(run))
+        best = trial.where(trial.sse() < best.sse(), best)
     plain = replace(run, settings=replace(run.settings, hartigan=False, momentum=0.0), caution=1.0)
     run.budget.work += SPARE_WORK
     _spend(best, plain, [0.0] * MAX_STEPS)
