@@ -70,20 +70,23 @@ def test_results_are_where_the_input_is(device):
     assert result.to("meta").centers.is_meta
 
 
+def means_of(rows, labels, weights=1.0):
+    members = torch.nn.functional.one_hot(labels).T * weights
+    return members @ rows / members.sum(1, keepdim=True)
+
+
 @pytest.mark.parametrize("seed", [0, 8, 16])
 def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device, seed):
     rows, weights = X[:500], randn(500).abs()
     result = torchkmu.fit(rows.to(device), 12, weights=weights, seed=seed).to("cpu")
-    members = torch.nn.functional.one_hot(result.labels).T * weights
-    assert torch.allclose(result.centers, members @ rows / members.sum(1, keepdim=True), atol=1e-5)
+    assert torch.allclose(result.centers, means_of(rows, result.labels, weights), atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", [1, 4, 8, 9])
 def test_a_small_fast_fit_comes_to_rest_though_its_rounds_spend_the_budget(seed):
     rows = randn(200, 2)
     result = torchkmu.fit(rows, 8, effort="fast", seed=seed)
-    means = torch.stack([rows[result.labels == label].mean(0) for label in range(8)])
-    assert torch.allclose(result.centers, means, atol=1e-5)
+    assert torch.allclose(result.centers, means_of(rows, result.labels), atol=1e-5)
 
 
 def test_predict_takes_any_batch_of_rows():
