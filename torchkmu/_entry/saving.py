@@ -62,7 +62,8 @@ def load_with_columns(path: str | os.PathLike[str]) -> tuple[Result, list[str] |
     path = Path(path).expanduser()
     path.open("rb").close()  # Python's errors for a missing or unreadable file are the clearer
     try:
-        with safetensors.safe_open(path, "pt") as file:
+        # Older versions of safetensors put their tensors on the default device.
+        with torch.device("cpu"), safetensors.safe_open(path, "pt") as file:
             details = _details(file.metadata() or {})
             # Copies, so that the result outlives a change to the mapped file.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
