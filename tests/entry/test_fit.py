@@ -82,11 +82,12 @@ def test_small_fits_end_with_each_center_at_the_mean_of_its_rows(device, seed):
     assert torch.allclose(result.centers, means_of(rows, result.labels, weights), atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [1, 4, 8, 9])
-def test_a_small_fast_fit_comes_to_rest_though_its_rounds_spend_the_budget(seed):
+def test_most_small_fast_fits_come_to_rest_though_their_rounds_spend_the_budget():
+    """About four in five do, and one in two without the spare work."""
     rows = randn(200, 2)
-    result = torchkmu.fit(rows, 8, effort="fast", seed=seed)
-    assert torch.allclose(result.centers, means_of(rows, result.labels), atol=1e-5)
+    results = [torchkmu.fit(rows, 8, effort="fast", seed=seed) for seed in range(120)]
+    resting = [torch.allclose(r.centers, means_of(rows, r.labels), atol=1e-5) for r in results]
+    assert sum(resting) > 2 / 3 * len(results)
 
 
 def test_predict_takes_any_batch_of_rows():

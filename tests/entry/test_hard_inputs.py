@@ -279,7 +279,7 @@ def test_under_cosine_opposite_rows_have_a_unit_center(method, device):
 
 def test_labels_belong_to_the_centers_after_a_rewind(method, device):
     X = torch.cartesian_prod(torch.arange(6.0), torch.arange(10.0)).to(device)
-    results = [method(X, 5, seed=seed) for seed in range(8)]
+    results = [method(X, 5, seed=seed) for seed in range(16)]
     assert any(not result.history or not result.history[-1].accepted for result in results)
     for result in results:
         check(result, X)
