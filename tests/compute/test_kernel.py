@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -63,7 +64,8 @@ def launch(data, k, split, problems=1):
 
 def spilled_bytes(binary, folder):
     (folder / "kernel.cubin").write_bytes(binary.asm["cubin"])
-    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", folder / "kernel.cubin"]
+    cuobjdump = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+    command = [cuobjdump, "-res-usage", folder / "kernel.cubin"]
     usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return sum(int(re.search(rf"{kind}:(\d+)", usage)[1]) for kind in ("STACK", "LOCAL"))
 

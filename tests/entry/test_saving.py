@@ -178,7 +178,7 @@ def test_a_change_to_any_byte_of_the_numbers_is_noticed(path):
     ("content", "message"),
     [
         (safetensors.torch.save({"centers": torch.eye(2)}), "torchkmu did not write it"),
-        (safetensors.torch.save({}, {"torchkmu": "[" * 100_000}), "damaged"),
+        (safetensors.torch.save({"x": torch.eye(2)}, {"torchkmu": "[" * 100_000}), "damaged"),
         (pickle.dumps(SINGLE.centers), "not a safetensors file"),
     ],
     ids=["foreign", "nested", "pickle"],

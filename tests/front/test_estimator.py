@@ -145,6 +145,9 @@ def test_a_pickle_names_no_private_module_and_no_tensor():
     np.testing.assert_array_equal(pickle.loads(data).predict(X), model.labels_)
 
 
+@pytest.mark.skipif(
+    np.lib.NumpyVersion(np.__version__) < "2.0.0", reason="NumPy 2 wrote its arrays"
+)
 def test_a_pickle_of_the_first_release_opens():
     model = pickle.loads((Path(__file__).parent / "data" / "kmeansu-0.1.0.pickle").read_bytes())
     assert model.predict(LINE).tolist() == [0, 0, 1, 1]

@@ -18,6 +18,15 @@ from torchkmu._front.readers import Request, parquet, read
 X = np.arange(12, dtype=np.float32).reshape(4, 3) / 4
 
 
+def opens(name):
+    return not name.endswith(".pt") or torch.__version__ >= "2.6"
+
+
+def skip_unless_it_opens(name):
+    if not opens(name):
+        pytest.skip("needs torch 2.6")
+
+
 def write_fvecs(path):
     np.hstack([np.full((4, 1), 3, np.int32), X.view(np.int32)]).tofile(path)
 
@@ -44,9 +53,10 @@ WRITERS = {
     "groups.parquet": lambda path: pq.write_table(pa.table({"v": list(X)}), path, row_group_size=3),
     "frame.parquet": lambda path: pd.DataFrame(X, [9, 2, 4, 7], list("abc")).to_parquet(path),
 }
+FORMATS = [name for name in WRITERS if opens(name)]
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", FORMATS)
 def test_every_format_gives_the_same_rows(tmp_path, name):
     WRITERS[name](tmp_path / name)
     assert read(tmp_path / name).rows.tolist() == X.tolist()
@@ -54,11 +64,12 @@ def test_every_format_gives_the_same_rows(tmp_path, name):
 
 @pytest.mark.parametrize("name", ["plain.npy", "plain.npz", "tensor.pt", "lists.parquet"])
 def test_the_content_counts_for_more_than_the_name(tmp_path, name):
+    skip_unless_it_opens(name)
     WRITERS[name](tmp_path / name)
     assert read((tmp_path / name).rename(tmp_path / "data.csv")).rows.tolist() == X.tolist()
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", FORMATS)
 def test_a_cut_off_file_is_refused(tmp_path, name):
     path = tmp_path / name
     WRITERS[name](path)
@@ -151,7 +162,8 @@ def test_a_header_cannot_claim_more_than_the_file_holds(tmp_path):
     (tmp_path / "x.npy").write_bytes(header.getvalue())
     with zipfile.ZipFile(tmp_path / "x.npz", "w") as archive:
         archive.writestr("x.npy", header.getvalue())
-    torch.save(torch.zeros(1).expand(10**9, 10**3), tmp_path / "x.pt")
+    if opens("x.pt"):
+        torch.save(torch.zeros(1).expand(10**9, 10**3), tmp_path / "x.pt")
     (tmp_path / "x.fvecs").write_bytes(b"\xff\xff\xff\x7f" * 4)
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match=r"not a complete|more values|cut off"):
@@ -162,6 +174,7 @@ def test_a_header_cannot_claim_more_than_the_file_holds(tmp_path):
     ("name", "method"), [("tensor.pt", zipfile.ZIP_DEFLATED), ("plain.npz", zipfile.ZIP_BZIP2)]
 )
 def test_a_repacked_archive_is_refused(tmp_path, name, method):
+    skip_unless_it_opens(name)
     WRITERS[name](tmp_path / name)
     repacked = tmp_path / "repacked"
     with zipfile.ZipFile(tmp_path / name) as old, zipfile.ZipFile(repacked, "w", method) as new:

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from tests.front.test_readers_arrays import WRITERS, X
+from tests.front.test_readers_arrays import FORMATS, WRITERS, X
 from torchkmu._front.readers import Request, read
 
 MOST_BYTES = 2**22  # for files of a few kilobytes
@@ -50,8 +50,8 @@ REQUESTS = st.builds(
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fuzz")
-    for name, write in WRITERS.items():
-        write(folder / name)
+    for name in FORMATS:
+        WRITERS[name](folder / name)
         read(folder / name)  # so that imports do not count as the reader's memory
     return folder
 
@@ -85,7 +85,7 @@ def edited(content, edits):
     return bytes(content)
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", FORMATS)
 @given(edits=EDITS)
 def test_a_damaged_array_file_never_crashes_a_reader(folder, name, edits):
     rows = rows_or_none(folder / f"damaged-{name}", edited((folder / name).read_bytes(), edits))
