@@ -2,25 +2,26 @@
 PYTHON ?= python3
 DEVICE ?= cpu
 BIN = .venv/bin
+# Two workers share the cores, so idle threads must sleep, not spin.
+PYTEST = OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
 
 .PHONY: demo test test-oldest lint benchmark
 
 demo: .venv/ready
 	$(BIN)/torchkmu demo
 
-# Two workers share the cores, so idle threads must sleep, not spin.
 test: .venv/ready
-	OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
+	$(PYTEST)
 
 # Every lower bound in pyproject.toml as an exact version. The tests' own tools are left to pip.
 # The codebook tests need a vector-quantize-pytorch that needs torch 2.5.
+test-oldest: BIN = .venv/oldest/bin
 test-oldest:
 	$(PYTHON) -m venv .venv/oldest
-	.venv/oldest/bin/pip install --quiet --no-compile -e . \
+	$(BIN)/pip install --quiet --no-compile -e . \
 		$$(grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | tr '>' =) \
 		pytest pytest-xdist hypothesis pandas faiss-cpu transformers vector-quantize-pytorch
-	OMP_WAIT_POLICY=passive .venv/oldest/bin/python -m pytest -n 2 --dist loadfile \
-		--device $(DEVICE) --ignore-glob '*/test_codebook*'
+	$(PYTEST) --ignore-glob '*/test_codebook*'
 
 lint: .venv/ready
 	$(BIN)/ruff check .
