@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -43,7 +44,7 @@ def test_how_many_rows_the_last_search_looks_at(X, k, effort, size):
 )
 def test_samples_grow_until_one_is_ample(k, sizes):
     rows = rows_of(EVEN)
-    assert [part.total for part in leading_up_to(rows, k, Chance(0, rows))] == sizes
+    assert [part.total for part in leading_up_to(Finder(rows, k), k, Chance(0, rows))] == sizes
 
 
 @pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
@@ -61,3 +62,26 @@ def test_a_sample_borrows_the_codes_that_it_would_have_made(monkeypatch, problem
     monkeypatch.delattr(Rows, "views")  # so that it cannot make its own
     assert made.wild.shape == (problems, 6000, 1)
     assert all(map(torch.equal, borrower.backends[0]._kept, made))
+
+
+@pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
+@pytest.mark.parametrize("problems", [1, 2])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounded_rows_are_sampled_alike_with_no_pass_to_measure_them(monkeypatch, problems, dtype):
+    X = randn(problems, 24_000, 96).to(dtype) + 3
+    X[..., 5] *= 40
+    X[:, ::1000] *= 30
+    rows = replace(rows_of(X), moderate=True)
+    true = sample(rows, 6000, Chance(0, rows))
+    monkeypatch.delattr(Rows, "lengths")
+    part, _ = leading_up_to(Finder(rows, 256), 256, Chance(0, rows))
+    assert torch.equal(part.members, true.members)
+    assert torch.allclose(part.weights, true.weights)
+
+
+def test_rows_that_there_is_no_room_to_keep_are_measured_as_they_lie():
+    X = randn(24_000, 96)
+    rows = rows_of(X, room=1 << 20)
+    finder, index = Finder(rows, 256), rows.glance()
+    assert torch.allclose(finder.lengths(index), (X[index] - rows.origin).norm(dim=2))
+    assert "_kept" not in vars(finder.backends[0])

@@ -1,6 +1,7 @@
 """Random choices of rows."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,6 +13,9 @@ from torchkmu._compute.rows import Rows
 FAR = 8
 # The stock of coins has at least this many more than are taken at once.
 SPARE_COINS = 1024
+
+# A quicker way to `Rows.lengths`.
+Lengths = Callable[[Tensor], Tensor]
 
 
 class Chance:
@@ -73,7 +77,7 @@ def _pick(odds: Tensor, m: int, chance: Chance) -> Tensor:
     return torch.searchsorted(ends, marks, right=True).clamp_(max=odds.shape[1] - 1)
 
 
-def sample(rows: Rows, size: float, chance: Chance) -> Rows:
+def sample(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = None) -> Rows:
     """About `size` of each problem's rows over all ranks, weighted so that they stand for all.
 
     This is priority sampling (Duffield, Lund and Thorup). Heavy and far-out rows are surely kept.
@@ -83,14 +87,15 @@ def sample(rows: Rows, size: float, chance: Chance) -> Rows:
     m = math.ceil(size * rows.n / rows.total)
     if m == rows.n:
         return rows.subset(rows.span(0, m), rows.weights)
-    usual = rows.lengths(rows.glance()).square_().sort(1).values
+    lengths = lengths or rows.lengths
+    usual = lengths(rows.glance()).square_().sort(1).values
     far = FAR * usual[:, usual.shape[1] * 3 // 4, None].clamp(min=2.0**-60)
     index = rows.span(0, 0)
     odds = priority = far[:, :0]
     block = max(m, rows.tile_bytes // 8 // rows.problems)
     for start in range(0, rows.n, block):
         new = rows.span(start, start + block)
-        spread = rows.lengths(new).square_()
+        spread = lengths(new).square_()
         new_odds = rows.weights[new] * (spread / far).clamp_(1, 2.0**60)
         index, odds = torch.cat([index, new], 1), torch.cat([odds, new_odds], 1)
         priority = torch.cat([priority, new_odds / chance.uniform(new_odds)], 1)

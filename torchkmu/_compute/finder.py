@@ -38,6 +38,12 @@ class Finder:
         if isinstance(mine, Narrow) and isinstance(theirs, Narrow):
             mine.borrow(theirs)
 
+    def lengths(self, index: Tensor) -> Tensor:
+        """Like `Rows.lengths`, but with no pass of its own if the rows are rounded and kept."""
+        if isinstance(quickest := self.backends[0], Narrow) and quickest.keeps:
+            return quickest.lengths(index)
+        return self.rows.lengths(index)
+
     def nearest(
         self, index: Tensor, centers: Tensor, scale: Tensor | None = None, rung: int = 0
     ) -> Nearest:

@@ -66,6 +66,10 @@ class Narrow(Tiled):
         if self.keeps and lender.keeps:
             self._kept = lender._kept.take(self.rows.index_in(lender.rows))
 
+    def lengths(self, index: Tensor) -> Tensor:
+        """Like `Rows.lengths`. Rounding the rows has measured them."""
+        return take(self._kept.length.flatten(), index).to(self.rows.dtype)
+
     def distances(self, index: Tensor, centers: Tensor, scale: Tensor | None) -> Tiles:
         return self._tiles(index, self._encode_centers(centers), scale)
 

@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from torchkmu._compute.draw import Chance, sample
+from torchkmu._compute.draw import Chance, Lengths, sample
+from torchkmu._compute.finder import Finder
 from torchkmu._compute.nearest import Plain
 from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
@@ -33,11 +34,12 @@ def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Cha
     return sample(rows, min(capacity, wanted if rows.total > 2 * wanted else math.inf), chance)
 
 
-def leading_up_to(rows: Rows, k: int, chance: Chance) -> list[Rows]:
-    """Each is a sample of the next, and the last is `rows`. It follows the first ample one."""
-    samples = [rows]
+def leading_up_to(whole: Finder, k: int, chance: Chance) -> list[Rows]:
+    """Each is a sample of the next. The last is the `whole`, and follows the first ample one."""
+    samples = [whole.rows]
     while samples[0].total >= GROWTH * max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS):
-        samples.insert(0, part_of(samples[0], samples[0].total / GROWTH, chance))
+        lengths = whole.lengths if samples[0] is whole.rows else None
+        samples.insert(0, part_of(samples[0], samples[0].total / GROWTH, chance, lengths))
     while len(samples) > 2 and ample(samples[-3], k):
         del samples[-2]
     return samples
@@ -47,9 +49,9 @@ def ample(rows: Rows, k: int) -> bool:
     return rows.total >= AMPLE_ROWS_PER_CENTER * k
 
 
-def part_of(rows: Rows, size: float, chance: Chance) -> Rows:
+def part_of(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = None) -> Rows:
     """A sample on the way to the last search, which can share what is prepared for that."""
-    part = sample(rows, size, chance)
+    part = sample(rows, size, chance, lengths)
     return rows if part is rows else replace(part, whole=rows.root)
 
 

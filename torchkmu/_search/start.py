@@ -55,7 +55,7 @@ def _seed(run: Run) -> Tensor:
     rows, settings = run.rows, run.settings
     size = max(SEEDING_ROWS_PER_CENTER * run.k, SEEDING_ROWS)
     if settings.warm and rows.total >= 2 * size:
-        rows = sample(rows, size, run.chance)
+        rows = sample(rows, size, run.chance, run.finder.lengths)
     if settings.sketch and rows.d >= SKETCH_MIN_D and run.k >= SKETCH_MIN_K:
         sketch = Sketch(rows, run.chance)
         return seed(replace(run, rows=rows, finder=Finder(sketch.rows, run.k)), sketch)
