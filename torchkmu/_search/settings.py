@@ -106,7 +106,7 @@ EFFORTS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
-        passes=100,
+        passes=80,
         passes_per_row=3.5,
         allowance=1.5e8,
         bulk=1 / 4,
