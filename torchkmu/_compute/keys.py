@@ -28,23 +28,30 @@ def low_bits(k: int) -> int:
 
 
 def least(keys: Tensor, count: int) -> Tensor:
-    k, winners = keys.shape[2], [keys.amin(2)]
+    k, winners = keys.shape[2], [_lowest(keys)]
     if count == 2 <= k <= FEW_COLUMNS and keys.is_cpu:
         # The winner becomes the largest integer. The other keys wrap around, in the same order.
         shift = winners[0] - torch.iinfo(keys.dtype).max
-        winners.append(keys.sub_(shift.unsqueeze(2)).amin(2).add_(shift))
+        winners.append(_lowest(keys.sub_(shift.unsqueeze(2))).add_(shift))
     while len(winners) < count:
         keys.scatter_(2, (winners[-1] & low_bits(k)).long().unsqueeze(2), INFINITY[keys.dtype])
-        winners.append(keys.amin(2))
+        winners.append(_lowest(keys))
     return torch.stack(winners)
 
 
 def roughly_least(keys: Tensor, count: int) -> Tensor:
     """Quicker on a CPU. The first is right, but a later one can be passed over."""
     whole, rest = divmod(keys.shape[2], GROUPS)
-    if whole < 2:
+    if whole < 2 or keys.dtype != torch.int32:  # see `_lowest`
         return least(keys, count)
     groups = keys[..., : whole * GROUPS].unflatten(2, (whole, GROUPS)).amin(2)
     groups[..., :rest].clamp_(max=keys[..., whole * GROUPS :])
     groups.numpy().sort(2)  # NumPy sorts short rows of integers several times sooner than torch
     return groups[..., :count].movedim(2, 0)
+
+
+def _lowest(keys: Tensor) -> Tensor:
+    """A CPU's `amin` of int64 costs as much for each row as some hundreds of columns do."""
+    if keys.is_cpu and keys.dtype == torch.int64:
+        return torch.from_numpy(keys.numpy().min(2))
+    return keys.amin(2)
