@@ -85,3 +85,14 @@ def test_rows_that_there_is_no_room_to_keep_are_measured_as_they_lie():
     finder, index = Finder(rows, 256), rows.glance()
     assert torch.allclose(finder.lengths(index), (X[index] - rows.origin).norm(dim=2))
     assert "_kept" not in vars(finder.backends[0])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_each_draw_of_a_kind_of_data_gets_the_same_size(seed):
+    noise = randn(70_000, 16, seed=seed)
+    line, graded = noise[:, :1].div(2**0.5).erf(), noise * noise[:, :1].roll(1).mul(0.8).exp()
+    sizes = [
+        largest(rows, 256, EFFORTS["fast"], math.inf, Chance(0, rows)).total
+        for rows in map(rows_of, (line, graded))
+    ]
+    assert sizes == [70_000, 128 * 256]

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchkmu._compute.rows import Rows
 
+# The mode in which `cdist` takes differences, which lose no digits.
+DIRECTLY = "donot_use_mm_for_euclid_dist"
+
 
 class Nearest(NamedTuple):
     """Each row's nearest center and runner-up, and its squared distances to them.
@@ -79,8 +82,7 @@ class Plain:
         return found
 
     def _distances(self, x: Tensor, centers: Tensor) -> Tensor:
-        directly = "donot_use_mm_for_euclid_dist"
-        return torch.cdist(self._widen(x), centers, compute_mode=directly).square_()
+        return torch.cdist(self._widen(x), centers, compute_mode=DIRECTLY).square_()
 
     def _widen(self, values: Tensor) -> Tensor:
         return values.to(self.device).double()

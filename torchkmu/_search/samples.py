@@ -3,9 +3,11 @@
 import math
 from dataclasses import replace
 
+import torch
+
 from torchkmu._compute.draw import Chance, Lengths, sample
 from torchkmu._compute.finder import Finder
-from torchkmu._compute.nearest import Plain
+from torchkmu._compute.nearest import DIRECTLY
 from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
 from torchkmu._search.settings import Settings
@@ -19,8 +21,8 @@ AMPLE_ROWS_PER_CENTER = 200
 # then looks at half as many for each center.
 FEW_COLUMNS = 32
 # The density is uneven if a quarter of the rows are this many times as far from their neighbors as
-# another quarter.
-UNEVEN = 3
+# another quarter. That is the eighth neighbor: the distance to the first varies as much by chance.
+UNEVEN, NEIGHBOR = 2.1, 8
 # Before a deadline, a sample is cut so that there is time for this many passes over it. It is
 # worth fitting only with this many times the rows of the last.
 FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
@@ -64,7 +66,12 @@ def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:
 def _uneven(rows: Rows) -> bool:
     """By a glance, on every rank that has enough rows to tell."""
     index, even = rows.glance(), False
-    if (m := index.shape[1]) >= 4:
-        gaps = Plain(rows).nearest(index, rows.read(index), None).second.sqrt().sort().values
+    if (m := index.shape[1]) > NEIGHBOR:
+        points = rows.read(index)
+        gaps = torch.empty_like(points[..., 0])
+        for part in rows.parts(index, m):
+            table = torch.cdist(points[:, part], points, compute_mode=DIRECTLY)
+            gaps[:, part] = table.topk(1 + NEIGHBOR, largest=False).values[..., -1]
+        gaps = gaps.sort().values
         even = bool((gaps[:, 3 * m // 4] < UNEVEN * gaps[:, m // 4]).any())
     return rows.team.counts(even) == [0]
