@@ -206,8 +206,10 @@ class Rows:
     def _read(self, located: Tensor) -> Tensor:
         if self.data.device.type == "cpu" and self.device.type == "cuda":
             x = self._upload(located.flatten())
-        else:
+        elif self.data.stride(1) == 1:
             x = self.data.index_select(0, located.flatten())
+        else:  # as in a data frame, where `index_select` would copy the rows one by one
+            x = self.data[located.flatten()].contiguous()
         x = x.to(self.dtype).to(self.device).view(*located.shape, self.d)
         if self.spherical:
             return unit_length(x.to(self.unit_dtype or self.dtype)).to(self.dtype)
