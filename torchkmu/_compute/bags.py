@@ -1,7 +1,7 @@
 """Sums of rows by label, taken straight from the data: `embedding_bag` makes no copy of a row."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ MAX_LENGTH = 2.0**36
 # Products with rows where they lie cost a little for every row of the data, so a sample is read
 # that way only if it has one in this many.
 MAX_SPARSITY = 8
+# A copy of the rows may take this share of the room. The rest holds tiles, and the rows in int8.
+COPY_SHARE = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,8 @@ class Bags:
     @staticmethod
     def of(rows: Rows, errors: Tensor) -> "Bags | None":
         """None where they would be slow, or too coarse for rows with these squared `errors`."""
-        data, weights, counted = rows.data, rows.weights, rows.weights > 0
-        as_read = data.dtype == rows.dtype == torch.float32 and rows.gain == 1
-        at_hand = data.is_cpu and not rows.hardware.gpu and data.is_contiguous()
-        if not (as_read and at_hand and rows.d >= MIN_D and counted.any()):
+        weights, counted = rows.weights, rows.weights > 0
+        if not (_would_suit(rows) and _is_packed(rows.data) and counted.any()):
             return None
         if weights.max() > MAX_WEIGHT_RATIO * weights[counted].min():
             return None
@@ -93,9 +93,32 @@ class Bags:
             )
 
 
+def packed(rows: Rows) -> Rows:
+    """The same rows. If only their type or layout keeps bags from them, from a copy that fits."""
+    size = 4 * len(rows) * rows.d
+    if not _would_suit(rows) or _is_packed(rows.data) or size > COPY_SHARE * rows.room:
+        return rows
+    data = rows.hardware.large_empty((len(rows), rows.d), torch.float32)
+    if rows.members is None:
+        data.copy_(rows.data)
+    else:
+        for part, x in replace(rows, spherical=False).tiles(rows.index):
+            data[part] = x
+    return replace(rows, data=data, members=None, room=rows.room - size)
+
+
 def summed(table: Tensor, index: Tensor, factors: Tensor, offsets: Tensor) -> Tensor:
     bag = torch.nn.functional.embedding_bag
     return bag(index, table, offsets, mode="sum", per_sample_weights=factors)
+
+
+def _would_suit(rows: Rows) -> bool:
+    on_cpu = rows.data.is_cpu and not rows.hardware.gpu
+    return on_cpu and rows.dtype == torch.float32 and rows.gain == 1 and rows.d >= MIN_D
+
+
+def _is_packed(data: Tensor) -> bool:
+    return data.dtype == torch.float32 and data.is_contiguous()
 
 
 def _lengths(rows: Rows) -> Tensor:

@@ -1,4 +1,4 @@
-"""The rows of a fit, read a tile at a time. The caller's data is never copied whole or written."""
+"""The rows of a fit, read a tile at a time. The caller's data is never written to."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

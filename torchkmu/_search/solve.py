@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute.bags import packed
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
@@ -80,6 +81,8 @@ class Solver:
         goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
         if goal is not self.rows:
             self.clock.reserve_for_preparing(self.rows)
+        elif self.settings.narrow:
+            goal = self.rows = packed(goal)
         whole = self._finder(goal)
         run, first = self._grow(centers, whole)
         rows = run.rows
