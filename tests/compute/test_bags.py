@@ -14,6 +14,7 @@ UNPACKED = {
     "unit rows": replace(HALF, spherical=True),
     "some unit rows": replace(HALF, spherical=True).subset(HALF.span(1, 3000, 3), X[:1000, 0] ** 0),
     "strided": rows_of(X[::2]),
+    "wide integers": replace(rows_of(X.double()), data=(8 * X).long()),
     "a batch": replace(rows_of(X.view(2, -1, 40)), data=X.bfloat16()),
 }
 LEFT = {

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.oracle import randn, rows_of
-from torchkmu._compute import listed
+from torchkmu._compute import listed, sparse
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.draw import Chance, sample
 
@@ -15,7 +15,7 @@ from torchkmu._compute.draw import Chance, sample
 @pytest.mark.parametrize("spherical", [False, True])
 @pytest.mark.parametrize("way", [listed.about_origin, listed.about_zero])
 def test_listed_distances_are_those_of_direct_differences(way, spherical, size):
-    assert listed.available()
+    assert sparse.available()
     rows = replace(rows_of(randn(3000, 40) + 0.5, room=1 << 18), spherical=spherical)
     rows, centers = sample(rows, size, Chance(0, rows)), randn(50, 40, seed=1)
     table = randn(size, 50, seed=2).argsort(1)[:, :8].int()
@@ -32,11 +32,11 @@ def test_listed_distances_are_those_of_direct_differences(way, spherical, size):
 def test_sparse_tensors_bring_no_warning_and_leave_the_callers_checks_alone(checks):
     program = f"""
 import torch, torchkmu
-from torchkmu._compute import listed
+from torchkmu._compute import sparse
 if {checks}:
     torch.sparse.check_sparse_tensor_invariants.enable()
 torchkmu.fit(torch.randn(8192, 128), 1024, effort="fast")
-assert listed.available.cache_info().currsize and listed.available()
+assert sparse.available.cache_info().currsize and sparse.available()
 assert torch.sparse.check_sparse_tensor_invariants.is_enabled() == {checks}
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -19,6 +19,8 @@ KINDS = {
     "cosine": replace(rows_of(X * WEIGHTS[:, None], WEIGHTS), spherical=True),
     "sample": rows_of(X).subset(torch.arange(1, 6000, 3)[None], WEIGHTS[:2000]),
     "batch": rows_of(X.view(2, 3000, 40)),
+    "float64": rows_of(X.double() / 3, WEIGHTS.double()),
+    "float64, cosine": replace(rows_of(X.double()), spherical=True),
 }
 
 
@@ -37,8 +39,9 @@ def test_bags_give_the_same_clusters_as_single_rows(rows):
         clusters.add(movers, moves)
         clusters.recenter()
     assert torch.equal(bagged.count, plain.count)
-    assert torch.allclose(bagged.centers, plain.centers, rtol=2e-6, atol=0)
-    assert torch.allclose(bagged.errors(), plain.errors(), rtol=1e-5, atol=0)
+    eps = torch.finfo(rows.dtype).eps
+    assert torch.allclose(bagged.centers, plain.centers, rtol=16 * eps, atol=0)
+    assert torch.allclose(bagged.errors(), plain.errors(), rtol=80 * eps, atol=0)
 
 
 UNFIT = {
@@ -46,7 +49,7 @@ UNFIT = {
     "one problem far from zero": rows_of(torch.stack([X, X + 100])),
     "a very heavy row": rows_of(X, WEIGHTS.index_fill(0, torch.tensor(1), 1e6)),
     "too short to make unit": replace(rows_of(X * 1e-30), spherical=True),
-    "float64": rows_of(X.double()),
+    "made unit in float32": replace(rows_of(X.double()), spherical=True, unit_dtype=torch.float32),
     "strided": rows_of(X[::2]),
     "no rows": rows_of(X[:0]),
 }

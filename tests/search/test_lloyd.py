@@ -7,7 +7,7 @@ from sklearn.cluster import KMeans
 import torchkmu
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on, start
-from torchkmu._compute import listed, onednn, shortlists
+from torchkmu._compute import onednn, shortlists, sparse
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
@@ -178,7 +178,7 @@ def test_without_the_sampled_product_rows_get_no_shortlists(monkeypatch):
     finder = run_on(rows_of(randn(20_000, 128)), 1024, Settings()).finder
     assert Shortlists.pay(finder, 1024, 6)
     monkeypatch.delattr(torch.sparse, "sampled_addmm")
-    monkeypatch.setattr(listed, "available", listed.available.__wrapped__)
+    monkeypatch.setattr(sparse, "available", sparse.available.__wrapped__)
     assert not Shortlists.pay(finder, 1024, 6)
 
 

@@ -1,4 +1,4 @@
-"""Sums of rows by label, taken straight from the data: `embedding_bag` makes no copy of a row."""
+"""Sums of rows by label, taken straight from the data, with no copy of a row."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import index_of, order_by, take
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.sparse import summed
 
-# A bag is summed in float32, so it holds at most this many rows.
+# A bag is summed in the rows' type, so it holds at most this many rows.
 MAX_ROWS = 64
 # Bags pay with this many columns, and with this many rows for each label.
 MIN_D, MIN_ROWS_PER_LABEL = 32, 3
@@ -27,7 +28,7 @@ COPY_SHARE = 2 / 3
 
 @dataclass(frozen=True)
 class Bags:
-    """For float32 rows in a CPU's memory.
+    """For rows that are read as they lie in a CPU's memory.
 
     Attributes:
         scales: (n,). What takes a row of the data to the row x as read, if it has any weight.
@@ -44,7 +45,7 @@ class Bags:
     def of(rows: Rows, errors: Tensor) -> "Bags | None":
         """None where they would be slow, or too coarse for rows with these squared `errors`."""
         weights, counted = rows.weights, rows.weights > 0
-        if not (_would_suit(rows) and _is_packed(rows.data) and counted.any()):
+        if not (_would_suit(rows) and _is_packed(rows) and counted.any()):
             return None
         if weights.max() > MAX_WEIGHT_RATIO * weights[counted].min():
             return None
@@ -75,7 +76,8 @@ class Bags:
         rows, m = self.rows, len(index)
         order = order_by(labels.flatten(), k)
         labels = take(labels.flatten(), order)
-        index, signs = index.index_select(0, order % m), torch.where(order < m, 1, -1).float()
+        index = index.index_select(0, order % m)
+        signs = torch.where(order < m, 1, -1).to(rows.dtype)
         opens = labels != labels.roll(1)
         opens[::MAX_ROWS] = True
         starts = index_of(opens)
@@ -95,10 +97,10 @@ class Bags:
 
 def packed(rows: Rows) -> Rows:
     """The same rows. If only their type or layout keeps bags from them, from a copy that fits."""
-    size = 4 * len(rows) * rows.d
-    if not _would_suit(rows) or _is_packed(rows.data) or size > COPY_SHARE * rows.room:
+    size = len(rows) * rows.d * rows.dtype.itemsize
+    if not _would_suit(rows) or _is_packed(rows) or size > COPY_SHARE * rows.room:
         return rows
-    data = rows.hardware.large_empty((len(rows), rows.d), torch.float32)
+    data = rows.hardware.large_empty((len(rows), rows.d), rows.dtype)
     if rows.members is None:
         data.copy_(rows.data)
     else:
@@ -107,18 +109,13 @@ def packed(rows: Rows) -> Rows:
     return replace(rows, data=data, members=None, room=rows.room - size)
 
 
-def summed(table: Tensor, index: Tensor, factors: Tensor, offsets: Tensor) -> Tensor:
-    bag = torch.nn.functional.embedding_bag
-    return bag(index, table, offsets, mode="sum", per_sample_weights=factors)
-
-
 def _would_suit(rows: Rows) -> bool:
     on_cpu = rows.data.is_cpu and not rows.hardware.gpu
-    return on_cpu and rows.dtype == torch.float32 and rows.gain == 1 and rows.d >= MIN_D
+    return on_cpu and rows.gain == 1 and rows.unit_dtype is None and rows.d >= MIN_D
 
 
-def _is_packed(data: Tensor) -> bool:
-    return data.dtype == torch.float32 and data.is_contiguous()
+def _is_packed(rows: Rows) -> bool:
+    return rows.data.dtype == rows.dtype and rows.data.is_contiguous()
 
 
 def _lengths(rows: Rows) -> Tensor:

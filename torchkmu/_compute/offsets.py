@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchkmu._compute import listed
-from torchkmu._compute.bags import Bags, summed
+from torchkmu._compute import sparse
+from torchkmu._compute.bags import Bags
 from torchkmu._compute.indexing import order_by, take
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.sums import add_by_label, sum_by_label
@@ -28,7 +28,7 @@ class Offsets:
     owners: Tensor
 
     def quickest(self, bags: Bags | None) -> "Offsets | BaggedOffsets":
-        if bags and bags.dense and len(self.index) and listed.available():
+        if bags and bags.dense and len(self.index) and sparse.available():
             return BaggedOffsets(self, take(bags.scales, self.index))
         return self
 
@@ -78,7 +78,7 @@ class BaggedOffsets:
 
     def _along(self, axes: Tensor) -> Tensor:
         rows, owners = self.of.rows, self.of.owners
-        dots = listed.dots(rows.data, rows.locate(self.of.index), axes, owners.int()[:, None])
+        dots = sparse.dots(rows.data, rows.locate(self.of.index), axes, owners.int()[:, None])
         return (dots[:, 0] * self.scales).sub_(take((self.of.centers * axes).sum(1), owners))
 
     def _sums(self, labels: Tensor, factors: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,6 +86,6 @@ class BaggedOffsets:
         counts = labels.bincount(minlength=len(centers))
         starts = counts.cumsum(0) - counts
         located = rows.locate(take(self.of.index, order))
-        sums = summed(rows.data, located, take(factors * self.scales, order), starts)
+        sums = sparse.summed(rows.data, located, take(factors * self.scales, order), starts)
         masses = sum_by_label(labels, factors, len(centers), rows.hardware)
         return sums.addcmul_(masses[:, None], centers, value=-1), masses

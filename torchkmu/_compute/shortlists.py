@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkmu._compute import keys, listed, onednn
+from torchkmu._compute import keys, listed, onednn, sparse
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.indexing import index_of, take
@@ -142,7 +142,7 @@ def _can_stand_in(finder: Finder) -> bool:
     """Dot products in the rows' type must be at least as precise as the finder."""
     backend = finder.backends[0]
     coarse = isinstance(backend, Tiled) and backend.dtype.itemsize <= finder.rows.dtype.itemsize
-    return coarse and not finder.blurs() and listed.available()
+    return coarse and not finder.blurs() and sparse.available()
 
 
 def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
