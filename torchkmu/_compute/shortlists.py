@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkmu._compute import keys, listed, onednn, sparse
 from torchkmu._compute.bags import Bags
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.hardware import BITS
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
@@ -147,9 +148,8 @@ def _can_stand_in(finder: Finder) -> bool:
 
 def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
     """Both, by distance. NumPy sorts short rows of integers several times sooner than torch."""
-    if distances.dtype != torch.float32:
-        distances, order = distances.sort(dim=1, stable=True)
-        return labels.gather(1, order), distances
-    pairs = (distances.view(torch.int32).long() << 32).bitwise_or_(labels)
+    (integer, _), low = BITS[distances.dtype], keys.low_bits(LENGTH)
+    places = torch.arange(LENGTH, dtype=integer, device=labels.device)
+    pairs = distances.view(integer).bitwise_and_(~low).bitwise_or_(places)
     pairs.numpy().sort(1)
-    return pairs.int(), (pairs >> 32).int().view(torch.float32)
+    return labels.gather(1, (pairs & low).long()), pairs.bitwise_and_(~low).view(distances.dtype)
