@@ -16,6 +16,7 @@ SIZES = {
     "embeddings, a tenth": (lambda: datasets.embeddings()[:11_766].copy(), 1024),
     "embeddings": (datasets.embeddings, 1024),
     "embeddings, in float64": (lambda: datasets.embeddings().astype(np.float64), 1024),
+    "embeddings, in float16": (lambda: datasets.embeddings().astype(np.float16), 1024),
     "patches": (datasets.patches, 512),
     "patches, ten times": (lambda: np.vstack([datasets.patches(4096 * i) for i in range(10)]), 512),
     "embeddings, k=16,384": (datasets.embeddings, 16_384),

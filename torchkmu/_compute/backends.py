@@ -22,7 +22,7 @@ NARROW_MIN_K = 32
 # Nor does it pay in problems of fewer multiplications a pass than this.
 NARROW_MIN_WORK = 1 << 27
 # Rounding float64 rows to float32 pays with this many distances a pass.
-ROUNDED_MIN_DISTANCES = 1 << 17
+ROUNDED_MIN_DISTANCES = 1 << 15
 # Sums of int8 products overflow past this many columns.
 INT8_MAX_D = 1 << 16
 
