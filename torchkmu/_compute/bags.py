@@ -45,7 +45,7 @@ class Bags:
     def of(rows: Rows, errors: Tensor) -> "Bags | None":
         """None where they would be slow, or too coarse for rows with these squared `errors`."""
         weights, counted = rows.weights, rows.weights > 0
-        if not (_would_suit(rows) and _is_packed(rows) and counted.any()):
+        if not (_would_suit(rows) and rows.is_packed and counted.any()):
             return None
         if weights.max() > MAX_WEIGHT_RATIO * weights[counted].min():
             return None
@@ -98,7 +98,7 @@ class Bags:
 def packed(rows: Rows) -> Rows:
     """The same rows. If only their type or layout keeps bags from them, from a copy that fits."""
     size = len(rows) * rows.d * rows.dtype.itemsize
-    if not _would_suit(rows) or _is_packed(rows) or size > COPY_SHARE * rows.room:
+    if not _would_suit(rows) or rows.is_packed or size > COPY_SHARE * rows.room:
         return rows
     data = rows.hardware.large_empty((len(rows), rows.d), rows.dtype)
     if rows.members is None:
@@ -110,12 +110,7 @@ def packed(rows: Rows) -> Rows:
 
 
 def _would_suit(rows: Rows) -> bool:
-    on_cpu = rows.data.is_cpu and not rows.hardware.gpu
-    return on_cpu and rows.gain == 1 and rows.unit_dtype is None and rows.d >= MIN_D
-
-
-def _is_packed(rows: Rows) -> bool:
-    return rows.data.dtype == rows.dtype and rows.data.is_contiguous()
+    return rows.on_cpu and rows.gain == 1 and rows.unit_dtype is None and rows.d >= MIN_D
 
 
 def _lengths(rows: Rows) -> Tensor:

@@ -57,7 +57,7 @@ def _sorted(rows: Rows, index: Tensor) -> tuple[Tensor, Tensor]:
     for part, x in rows.tiles(index, 2 * rows.d):
         along[part] = x.double() @ line
     low = keys.low_bits(len(rows))
-    pairs = along.view(torch.int64).bitwise_and_(~low).bitwise_or_(index)
+    pairs = keys.numbered(along, index, low)
     pairs.numpy().sort()  # several times sooner than torch
     order, copies = pairs & low, torch.zeros_like(index, dtype=torch.bool)
     suspects = index_of(pairs[1:] ^ pairs[:-1] <= low)

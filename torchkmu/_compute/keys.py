@@ -27,6 +27,11 @@ def low_bits(k: int) -> int:
     return (1 << (k - 1).bit_length()) - 1
 
 
+def numbered(values: Tensor, numbers: Tensor, low: int) -> Tensor:
+    """Floats as keys, in place: their `low` bits give way to the `numbers`, of the keys' type."""
+    return values.view(numbers.dtype).bitwise_and_(~low).bitwise_or_(numbers)
+
+
 def least(keys: Tensor, count: int) -> Tensor:
     k, winners = keys.shape[2], [_lowest(keys)]
     if count == 2 <= k <= FEW_COLUMNS and keys.is_cpu:

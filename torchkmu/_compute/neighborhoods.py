@@ -90,7 +90,7 @@ class Neighborhoods(Floats):
         self.table = numbers.new_empty((k, SIZE))
         for part in self.rows.parts(numbers, 2 * k):
             gaps = torch.addmm(norms, c[part], c.T, alpha=-2).add_(norms[part, None])
-            pairs = gaps.view(torch.int64).bitwise_and_(~low).bitwise_or_(numbers)
+            pairs = keys.numbered(gaps, numbers, low)
             pairs.numpy().partition(SIZE - 1, 1)  # several times sooner than `topk`
             self.table[part] = pairs[:, :SIZE] & low
         self.drawn_for, self.radii = centers, square_norm(centers - centers[self.table[:, -1]])

@@ -75,6 +75,16 @@ class Rows:
         return self.hardware.device
 
     @property
+    def on_cpu(self) -> bool:
+        """Whether the rows both lie there and are searched there."""
+        return self.data.is_cpu and not self.hardware.gpu
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether `data` has no gaps, and has the type that rows are read in."""
+        return self.data.dtype == self.dtype and self.data.is_contiguous()
+
+    @property
     def root(self) -> "Rows":
         """The `whole` rows, or these if there are none."""
         return self if self.whole is None else self.whole
@@ -193,9 +203,8 @@ class Rows:
 
     def _run(self, index: Tensor) -> Tensor | None:
         """The rows as they lie in a CPU's memory, if they follow each other and are read so."""
-        as_read = self.data.dtype == self.dtype and self.gain == 1 and not self.spherical
-        at_hand = self.data.is_cpu and not self.hardware.gpu and self.data.is_contiguous()
-        if not (as_read and at_hand and self.members is None and index.numel() >= MIN_RUN):
+        as_read = self.is_packed and self.gain == 1 and not self.spherical
+        if not (as_read and self.on_cpu and self.members is None and index.numel() >= MIN_RUN):
             return None
         flat = index.flatten()
         first, last = int(flat[0]), int(flat[-1])

@@ -150,6 +150,6 @@ def _sorted(labels: Tensor, distances: Tensor) -> tuple[Tensor, Tensor]:
     """Both, by distance. NumPy sorts short rows of integers several times sooner than torch."""
     (integer, _), low = BITS[distances.dtype], keys.low_bits(LENGTH)
     places = torch.arange(LENGTH, dtype=integer, device=labels.device)
-    pairs = distances.view(integer).bitwise_and_(~low).bitwise_or_(places)
+    pairs = keys.numbered(distances, places, low)
     pairs.numpy().sort(1)
     return labels.gather(1, (pairs & low).long()), pairs.bitwise_and_(~low).view(distances.dtype)

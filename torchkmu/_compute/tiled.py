@@ -122,8 +122,7 @@ class Tiled(ABC):
         low, numbers = keys.low_bits(k), torch.arange(k, dtype=integer, device=index.device)
         least = index.new_empty((count, *index.shape), dtype=integer)
         for (problems, part), tile in tiles:
-            numbered = tile.view(integer).bitwise_and_(~low).bitwise_or_(numbers)
-            least[:, problems, part] = pick(numbered, count)
+            least[:, problems, part] = pick(keys.numbered(tile, numbers, low), count)
         labels = (least & low).long()
         distances = least.bitwise_and_(~low).view(self.tile_dtype).clamp_(min=0)
         return labels, distances.to(self.rows.dtype)
