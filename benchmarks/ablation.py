@@ -28,6 +28,10 @@ def only_int8() -> AbstractContextManager[Any]:
     return patch.multiple("torchkmu._compute.int8", MAX_BLUR=math.inf, WILD=math.inf)
 
 
+def no_merges() -> AbstractContextManager[Any]:
+    return patch("torchkmu._search.neighbors.MANY_COLUMNS", math.inf)
+
+
 GENERAL: dict[str, Switch] = {
     "any jumps": setting(retries=None),
     "bulk jumps": setting(bulk=0.0),
@@ -50,6 +54,7 @@ SPECIAL: dict[str, tuple[str, str, Switch]] = {
     "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
     "leaps": ("propulsion", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
     "far splits": ("rare-clusters", "balanced", setting(far=False)),
+    "merges": ("many-groups", "balanced", no_merges),
     "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
     "floats for outliers": ("hidden-states", "balanced", only_int8),
 }

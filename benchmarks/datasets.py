@@ -136,6 +136,13 @@ def rare_clusters() -> np.ndarray:
     return (np.concatenate(means) + normal((50_080, 16))).astype(np.float32)
 
 
+def many_groups() -> np.ndarray:
+    """20,000 x 256 in 300 Gaussians, all about equally far from each other."""
+    rng = np.random.default_rng(0)
+    means = 3 * rng.standard_normal((300, 256), np.float32)
+    return means[rng.integers(300, size=20_000)] + rng.standard_normal((20_000, 256), np.float32)
+
+
 def noise() -> np.ndarray:
     """8,192 x 256 of Gaussian noise, in which all centers are about equally far from a row."""
     return np.random.default_rng(0).standard_normal((8192, 256), np.float32)

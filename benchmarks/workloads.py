@@ -31,6 +31,7 @@ OTHER = {
     "heavy-tails": Workload(datasets.heavy_tails, 256),
     "one-gaussian": Workload(datasets.one_gaussian, 512),
     "rare-clusters": Workload(datasets.rare_clusters, 24),
+    "many-groups": Workload(datasets.many_groups, 256),
     "noise": Workload(datasets.noise, 512),
     "equal-blobs": Workload(lambda: datasets.equal_blobs()[0], 100),
     "unequal-blobs": Workload(lambda: datasets.unequal_blobs()[0], 100),

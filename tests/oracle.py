@@ -98,6 +98,12 @@ def blobs(k, size, d=2, apart=12.0, seed=0):
     return apart * means[truth] + randn(len(truth), d, seed=seed), truth
 
 
+def groups(count, n, d, seed=0):
+    """Rows in tight groups of unequal size, all about equally far from each other."""
+    owners = torch.randint(count, (n,), generator=torch.Generator().manual_seed(seed))
+    return 5 * randn(count, d, seed=seed + 1)[owners] + randn(n, d, seed=seed + 2)
+
+
 def rows_of(X, weights=None, room=1 << 26, hardware=None):
     """X, (n, d) or (B, n, d), as the lower layers see it."""
     data = X.flatten(0, -2)

@@ -54,6 +54,13 @@ def test_rows_about_equally_far_from_all_centers_end_lower_than_by_lloyd(device,
     assert torchkmu.fit(noise.to(device), k, seed=0).sse < bound * lloyd
 
 
+@pytest.mark.parametrize("count", [120, 200])
+def test_more_distinct_groups_than_centers_end_lower_than_by_greedy_seeding(device, count):
+    data = oracle.groups(count, 3000, 256)
+    ours = sum(torchkmu.fit(data.to(device), 100, seed=seed).sse for seed in range(3))
+    assert ours < sum(KMeans(100, random_state=s).fit(data.numpy()).inertia_ for s in range(3))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_two_centers_of_long_rows_leave_lloyd_nothing_to_gain(device, seed):
     data = (randn(9000, 16) @ randn(16, 512, seed=1) + 0.3 * randn(9000, 512, seed=2)).to(device)

@@ -11,7 +11,7 @@ import torch.multiprocessing as mp
 
 import torchkmu
 from tests import oracle
-from tests.oracle import randn
+from tests.oracle import groups, randn
 from torchkmu._compute.team import Ranks
 
 RANKS = 3
@@ -33,6 +33,7 @@ FITS = {
     "all smaller than k": (X[:90], [30, 60], 64, {"init": "greedy-k-means++", "n_init": 2}),
     "wide": (WIDE, [0, 16_000], 512, {"effort": "fast"}),
     "sketched": (WIDE[:9000].repeat(1, 2), [0, 5000], 128, {"effort": "fast"}),
+    "merges in a batch": (groups(30, 3000, 64).view(2, 1500, 64), [0, 400], 48, {}),
     "neighborhoods": (randn(60_000, 2), [0, 40_000], 600, {}),
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),

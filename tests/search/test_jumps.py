@@ -6,9 +6,10 @@ import torch
 
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on, start
-from torchkmu._search.jumps import choose
+from torchkmu._compute.shortlists import Shortlists
+from torchkmu._search.jumps import choose, jump
 from torchkmu._search.lloyd import settle
-from torchkmu._search.neighbors import merging_costs, neighbors_of
+from torchkmu._search.neighbors import Exits, merging_costs, neighbors_of, partners_of, protected
 from torchkmu._search.settings import Settings
 from torchkmu._search.start import resume
 
@@ -86,3 +87,44 @@ def test_the_cost_of_merging_is_the_rise_in_sse_for_the_lighter_of_two_clusters(
     assert min(rises) < max(rises) == torch.inf
     costs = merging_costs(best.clusters, neighbors).tolist()
     assert costs == pytest.approx([*rises, torch.inf], rel=1e-4)
+
+
+def hub_and_spokes():
+    """Eleven groups along axes. The first seven share a center, and the last two are the lightest.
+
+    Either of those would add 10 * 1.05 to the SSE by joining the seven, and 10 * 0.8 the other.
+    """
+    spokes = torch.eye(32)[:11]
+    spokes[10] = 0.2 * spokes[9] + 0.96**0.5 * spokes[10]
+    X = spokes.repeat_interleave(torch.tensor([20] * 9 + [10, 10]), 0)
+    return X, torch.cat([spokes[:7].mean(0, keepdim=True), spokes[7:]])
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_in_many_columns_two_small_clusters_merge_rather_than_join_a_large_one(listed):
+    X, centers = hub_and_spokes()
+    if listed:  # more centers than a list holds, and all nearer to the last two than each other
+        extra = 0.5 * torch.eye(32)[11:23]
+        X, centers = torch.cat([X, extra.repeat(40, 1)]), torch.cat([centers, extra])
+    run = run_on(rows_of(X), len(centers), Settings(merging=True, partners=True, principal=True))
+    best = start(run, centers)
+    if listed:
+        best.shortlists = Shortlists.of(run.finder, centers, 6)[0]
+    jumps = choose(best, run, np.array([1]), np.array([0]))
+    assert sorted([int(jumps.sources), int(jumps.heirs)]) == [3, 4]
+    trial = jump(best, run, jumps)
+    assert (trial.near.labels[180:200] == jumps.heirs).all()
+    assert torch.allclose(trial.centers[jumps.heirs], X[180:200].mean(0))
+
+
+def test_each_problem_of_a_batch_has_its_own_partners():
+    X, centers = hub_and_spokes()
+    run = run_on(rows_of(torch.stack([X, 3 * X])), 5, Settings())
+    best = start(run, torch.cat([centers, 3 * centers.flip(0)]))
+    assert partners_of(best.clusters, run)[3:7].tolist() == [4, 3, 6, 5]
+
+
+def test_a_center_does_not_merge_with_one_that_would_leave_before_it():
+    costs, heirs = torch.tensor([1.0, 2, 3, 4]), torch.tensor([3, 0, 0, 0])
+    exits = Exits(costs, heirs, torch.tensor([True, True, False, False]))
+    assert protected(costs, exits).tolist() == [1, torch.inf, 3, torch.inf]

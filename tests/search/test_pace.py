@@ -28,11 +28,18 @@ def test_leaps_go_on_past_the_budget_while_each_jump_gains_a_mean_error(gains, r
 
 
 @pytest.mark.parametrize(
-    ("made", "gain", "reason"), [(2, 0.015, ""), (2, 0.008, "effort"), (10, 0.015, "effort")]
+    ("moved", "made", "gain", "reason"),
+    [
+        (20, 2, 0.015, ""),
+        (20, 2, 0.008, "effort"),
+        (20, 10, 0.015, "effort"),
+        (5, 10, 0.004, ""),
+        (5, 2, 0.002, "effort"),
+    ],
 )
-def test_the_default_goes_on_while_few_jumps_gain_a_hundredth(made, gain, reason):
+def test_the_default_goes_on_while_jumps_gain_what_steps_would_not(moved, made, gain, reason):
     run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS["balanced"])
-    run.budget.work, run.budget.done, pace = 1, 2, Pace(run)
+    run.budget.work, run.budget.done, run.moved, pace = 1, 2, moved, Pace(run)
     pace.note(np.array([made]), np.array([True]), np.array([gain]))
     assert pace.stop_reason() == reason
 

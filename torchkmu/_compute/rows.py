@@ -40,7 +40,7 @@ class Rows:
         members: (B * n,). If given, these rows of `data` are the only ones.
         unit_dtype: If given, rows are made unit in this type, as they were before being widened.
         moderate: It is known that float32 could hold the squares of these rows.
-        whole: If given, these rows are some of those, and share their origin.
+        whole: If given, these rows stand for those, and share their origin.
     """
 
     data: Tensor
@@ -116,6 +116,12 @@ class Rows:
         total, index = self.team.counts(index.shape[1])[0], index.flatten()
         members = index if self.members is None else self.members[index]
         return replace(self, total=total, members=members, weights=weights.flatten(), weighted=True)
+
+    def holding(self, points: Tensor) -> "Rows":
+        """Points (B * m, d) that every rank has, as unweighted rows about the same origin."""
+        ones, total = points.new_ones(1).expand(len(points)), len(points) // self.problems
+        plain = replace(self, weights=ones, weighted=False, gain=1.0, spherical=False, team=Team())
+        return replace(plain, data=points, members=None, total=total, whole=self.root)
 
     def index_in(self, whole: "Rows") -> Tensor:
         """That of these rows among some that they are a subset of. Shape (B, n)."""

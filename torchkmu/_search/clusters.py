@@ -82,6 +82,15 @@ class Clusters:
         for which, values in pieces:
             add_by_label(self.local, which, values, self.rows.hardware)
 
+    def lean(self, labels: Tensor, others: Tensor) -> None:
+        """Move some centers to where they would be with the rows of the `others` too."""
+        mine, theirs = (self.mass.index_select(0, which) for which in (labels, others))
+        share = (theirs / (mine + theirs)).nan_to_num_(0).to(self.centers.dtype)
+        ways = self.centers.index_select(0, others).sub_(self.centers.index_select(0, labels))
+        centers = self.rows.hardware.table_like(self.centers).copy_(self.centers)
+        self.centers = add_by_label(centers, labels, ways * share[:, None], self.rows.hardware)
+        self.known_errors = None
+
     def restart(self, labels: Tensor, places: Tensor) -> None:
         """Empty some clusters, and put their centers at new places."""
         self.centers, self.anchors = (

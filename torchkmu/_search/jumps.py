@@ -1,6 +1,5 @@
 """The jump: the least useful centers go to the clusters of largest error."""
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
 from torchkmu._search.budget import ROUND_STEPS, step_work
-from torchkmu._search.neighbors import merging_costs, neighbors_of, protected
+from torchkmu._search.neighbors import exits_of, protected
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.splits import principal_splits, random_splits
@@ -29,12 +28,14 @@ class Jumps(NamedTuple):
         targets: (m,). The labels of those that they join.
         places: (2 * m, d). Where the sources go, and then the targets.
         counts: (B,). How many each problem makes.
+        heirs: (m,), if given. The labels of those that the sources merge with, or else their own.
     """
 
     sources: Tensor
     targets: Tensor
     places: Tensor
     counts: np.ndarray
+    heirs: Tensor | None
 
 
 def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) -> Jumps:
@@ -45,27 +46,32 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
     errors = best.clusters.errors()
     targets, gains, offsets = _largest_errors(best, run, errors, m, blur)
-    utilities, neighbors = best.utilities(errors), cache(lambda: neighbors_of(best))
-    if run.settings.merging:
-        utilities = utilities.minimum(merging_costs(best.clusters, neighbors()))
-    utilities = _blurred(utilities, run, blur)
+    exits = exits_of(best, run, errors)
+    utilities = _blurred(exits.costs, run, blur)
     utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
-    utility, sources = _top(protected(utilities, neighbors()) if m > 1 else utilities, run, -m)
+    utility, sources = _top(protected(utilities, exits) if m > 1 else utilities, run, -m)
     hopeful = gains >= run.settings.hope * utility  # the neighbors often make up the rest
+    if exits.merges is not None:  # whose cost has counted on that already
+        hopeful &= (gains >= utility) | ~exits.merges[sources]
     hopeful[:, 0] = utility[:, 0].isfinite()
     chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
     made = torch.from_numpy(np.flatnonzero(chosen)).to(rows.device)
     sources, targets = sources.flatten()[made], targets.flatten()[made]
     places = best.centers[targets] + offsets.flatten(0, 1)[made].transpose(0, 1)
-    return Jumps(sources, targets, rows.team.agree(places.flatten(0, 1)), chosen.sum(1, int))
+    places = rows.team.agree(places.flatten(0, 1))
+    return Jumps(sources, targets, places, chosen.sum(1, int), exits.merged_with(sources, run))
 
 
 def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
     """A copy of the partition with the jumps made, and their clusters' rows given out anew."""
     trial, moved = best.copy(), torch.cat([jumps.sources, jumps.targets])
+    newcomers, hosts = jumps.sources, jumps.targets
+    if jumps.heirs is not None:
+        trial.clusters.lean(jumps.heirs, jumps.sources)
+        newcomers, hosts = torch.cat([jumps.heirs, jumps.sources]), moved
     trial.clusters.restart(moved, jumps.places)
     if trial.shortlists:
-        trial.shortlists.introduce(jumps.sources, jumps.targets, run.k)
+        trial.shortlists.introduce(newcomers, hosts, run.k)
     emptied = moved.new_zeros(len(trial.centers), dtype=torch.bool).index_fill_(0, moved, True)
     index = index_of(emptied.index_select(0, trial.near.labels))
     near = (trial.shortlists or run.finder).nearest(index, trial.centers)

@@ -13,6 +13,9 @@ LEAP = 0.12
 # So does a round that gains the settings' `stride`, with this share of a mean error for each jump.
 # Less than that is what the steps would have gained anyway.
 STRIDE_PER_JUMP = 0.2
+# If the last step moved at most this share of the rows, steps have little left to gain. Then this
+# share of the stride is enough, by any number of jumps.
+RESTING, RESTING_STRIDE = 0.01, 0.3
 
 
 class Pace:
@@ -35,8 +38,7 @@ class Pace:
         self.failures = np.where(better, 0, self.failures + (made <= 1))
         share = made / self.run.k
         leap = np.minimum(LEAP, share) if self.leaping else LEAP
-        stride = np.maximum(self.run.settings.stride, STRIDE_PER_JUMP * share)
-        self.leaping = bool((gain > np.minimum(leap, stride)).any())
+        self.leaping = bool((gain > np.minimum(leap, self._stride(share))).any())
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         wanted = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int)
         if most < min(wanted.max(), self._most(0.0)):
@@ -59,6 +61,13 @@ class Pace:
         if reason == "effort" and self.leaping:
             reason = ""
         return reason or self.deadline_reason()
+
+    def _stride(self, share: np.ndarray) -> np.ndarray | float:
+        """The gain that earns another round, after one in which this share of centers jumped."""
+        run = self.run
+        if run.moved <= RESTING * run.rows.problems * run.rows.total:
+            return RESTING_STRIDE * run.settings.stride
+        return np.maximum(run.settings.stride, STRIDE_PER_JUMP * share)
 
     def _most(self, share_done: float) -> int:
         settings = self.run.settings

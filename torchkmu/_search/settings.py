@@ -25,6 +25,7 @@ class Settings:
     taper: float = 0.0  # that share falls with this power of the budget that is left
     hope: float = 0.5  # of many jumps, only those whose split regains this share of the utility
     merging: bool = False  # a center's utility is at most the cost of merging it with its neighbor
+    partners: bool = False  # or with any other cluster, in many columns
     principal: bool = False  # split along the principal axis, not in a random direction
     far: bool = False  # or between a cluster and its far rows, if that gains more
     candidates: int = 1  # for each jump, try to split this many clusters
@@ -64,6 +65,7 @@ _BALANCED = Settings(
     bulk=1 / 6,
     taper=1,
     merging=True,
+    partners=True,
     principal=True,
     far=True,
     candidates=6,
@@ -93,6 +95,7 @@ EFFORTS = {
         fewest_rows=1 << 15,
         bulk=1 / 8,
         hope=0.65,
+        partners=False,
         candidates=3,
         steps=2,
         flow_steps=7,
@@ -127,6 +130,7 @@ _MANNER = (
     "bulk",
     "taper",
     "hope",
+    "partners",
     "candidates",
     "steps",
     "heat",
