@@ -16,6 +16,7 @@ KINDS = {
     "plain": rows_of(X),
     "small tiles": rows_of(X, room=1 << 14),
     "weighted": rows_of(X, WEIGHTS),
+    "counts": rows_of(X, 1 / torch.arange(1.0, 6001)[torch.arange(6000) * 7 % 6000]),
     "cosine": replace(rows_of(X * WEIGHTS[:, None], WEIGHTS), spherical=True),
     "sample": rows_of(X).subset(torch.arange(1, 6000, 3)[None], WEIGHTS[:2000]),
     "batch": rows_of(X.view(2, 3000, 40)),
@@ -44,10 +45,20 @@ def test_bags_give_the_same_clusters_as_single_rows(rows):
     assert torch.allclose(bagged.errors(), plain.errors(), rtol=80 * eps, atol=0)
 
 
+@pytest.mark.parametrize("light", [30, 3000])
+def test_heavy_rows_leave_no_trace_in_a_cluster_of_light_ones(light):
+    rows = rows_of(X, torch.where(torch.arange(6000) < light, 1e-7, 1.0))
+    labels, bags = torch.zeros_like(rows.index), bags_of(rows)
+    clusters = Clusters.of(rows, X[:2], labels, bags)
+    clusters.add(rows.index[light:], torch.stack([labels + 1, labels])[:, light:])
+    clusters.recenter()
+    assert bags.heavy.sum() == 6000 - light
+    assert torch.allclose(clusters.centers[0], X[:light].mean(0), atol=1e-4)
+
+
 UNFIT = {
     "far from zero": rows_of(X + 100),
     "one problem far from zero": rows_of(torch.stack([X, X + 100])),
-    "a very heavy row": rows_of(X, WEIGHTS.index_fill(0, torch.tensor(1), 1e6)),
     "too short to make unit": replace(rows_of(X * 1e-30), spherical=True),
     "made unit in float32": replace(rows_of(X.double()), spherical=True, unit_dtype=torch.float32),
     "strided": rows_of(X[::2]),

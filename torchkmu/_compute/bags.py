@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.indexing import index_of, order_by, take
-from torchkmu._compute.rows import Rows
+from torchkmu._compute.rows import GLANCE_ROWS, Rows
 from torchkmu._compute.sparse import summed
 
 # A bag is summed in the rows' type, so it holds at most this many rows.
@@ -15,8 +15,12 @@ MAX_ROWS = 64
 # Bags pay with this many columns, and with this many rows for each label.
 MIN_D, MIN_ROWS_PER_LABEL = 32, 3
 # They sum about zero. That leaves enough digits if the rows' squared lengths are at most this many
-# times their errors, and if no weight is this many times another.
-MAX_REMOTENESS, MAX_WEIGHT_RATIO = 128, 256
+# times their errors.
+MAX_REMOTENESS = 128
+# A bag's rounding stays in a cluster after its rows have left, and must not swamp the light ones
+# there. So bags leave out rows that weigh this many times as much as all of the lightest tenth, or
+# this many times as much as the lightest of all.
+MAX_WEIGHT_RATIO, MAX_WEIGHT_RANGE = 2**8, 2**20
 # Rows that are this many times longer or shorter than one are not made unit by a plain division.
 MAX_LENGTH = 2.0**36
 # Products with rows where they lie cost a little for every row of the data, so a sample is read
@@ -34,20 +38,20 @@ class Bags:
         scales: (n,). What takes a row of the data to the row x as read, if it has any weight.
         squares: (n,). Each row's |x|^2.
         tallies: (n, 3). For its weight w: w |x|^2, w, and 1 where w > 0.
+        heavy: (n,). The rows that `sums` leaves out, if there are any. Their tallies are zero.
     """
 
     rows: Rows
     scales: Tensor
     squares: Tensor
     tallies: Tensor
+    heavy: Tensor | None
 
     @staticmethod
     def of(rows: Rows, errors: Tensor) -> "Bags | None":
         """None where they would be slow, or too coarse for rows with these squared `errors`."""
         weights, counted = rows.weights, rows.weights > 0
         if not (_would_suit(rows) and rows.is_packed and counted.any()):
-            return None
-        if weights.max() > MAX_WEIGHT_RATIO * weights[counted].min():
             return None
         lengths, ones = _lengths(rows), weights.new_ones(1).expand(len(rows))
         scales, squares = ones, lengths.square()
@@ -56,9 +60,11 @@ class Bags:
             if max(lengths.max(), scales.max()) > MAX_LENGTH:
                 return None
         tallies = torch.stack([weights * squares, weights, counted], 1)
+        if (heavy := _heavy(rows)) is not None:
+            tallies.masked_fill_(heavy[:, None], 0)
         total, error = (t.view(rows.problems, -1).sum(1) for t in (tallies[:, 0], weights * errors))
         near_zero = (total <= MAX_REMOTENESS * error).all()
-        return Bags(rows, scales, squares, tallies) if near_zero else None
+        return Bags(rows, scales, squares, tallies, heavy) if near_zero else None
 
     @property
     def dense(self) -> bool:
@@ -86,7 +92,7 @@ class Bags:
             cuts = bounds[part.start : part.stop + 1]
             span, offsets = slice(int(cuts[0]), int(cuts[-1])), cuts[:-1] - cuts[0]
             which, sign = index[span], signs[span]
-            factors = rows.weights.index_select(0, which).mul_(sign)
+            factors = self.tallies[:, 1].index_select(0, which).mul_(sign)
             factors *= self.scales.index_select(0, which)
             yield (
                 labels.index_select(0, starts[part]),
@@ -111,6 +117,15 @@ def packed(rows: Rows) -> Rows:
 
 def _would_suit(rows: Rows) -> bool:
     return rows.on_cpu and rows.gain == 1 and rows.unit_dtype is None and rows.d >= MIN_D
+
+
+def _heavy(rows: Rows) -> Tensor | None:
+    if not rows.weighted:
+        return None
+    positive = rows.weights[rows.weights > 0]
+    some = positive[:: len(positive) // GLANCE_ROWS | 1].sort().values
+    most = min(MAX_WEIGHT_RATIO * some[len(some) // 10], MAX_WEIGHT_RANGE * positive.min())
+    return rows.weights > most if positive.max() > most else None
 
 
 def _lengths(rows: Rows) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.bags import Bags
+from torchkmu._compute.indexing import index_of
 from torchkmu._compute.rows import Rows, square_norm, turned_to_unit
 from torchkmu._compute.sums import add_by_label
 
@@ -155,3 +156,6 @@ class Clusters:
             pull = values[:, PULL].addcmul_(anchors, values[:, MASS, None], value=-1)
             values[:, SPREAD] -= sums.add_(pull).mul_(anchors).sum(1)
             yield which, values
+        if bags.heavy is not None:
+            left = index_of(bags.heavy.index_select(0, index))
+            yield from self._moments_by_row(index[left], labels[:, left])
