@@ -12,7 +12,7 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
 from torchkmu._search.clusters import Clusters
-from torchkmu._search.hartigan import joining_scale
+from torchkmu._search.hartigan import prices_of
 from torchkmu._search.lloyd import _cooling, settle
 from torchkmu._search.settings import EFFORTS, Settings
 from torchkmu._search.start import resume
@@ -49,6 +49,33 @@ def test_hartigans_rule_makes_the_move_that_lloyd_misses():
         for _ in range(5):
             settle(partition, run, 1)
         assert partition.sse()[0] == pytest.approx(sse)
+
+
+@pytest.mark.parametrize("place", [1.85, 1.95, 2.1, 2.2, 2.3])
+@pytest.mark.parametrize("others", [10, 200])
+def test_a_heavy_row_moves_just_if_that_lowers_the_sse(place, others):
+    X = torch.tensor([0.0] * 40 + [1] + [place] * others)[:, None]
+    weights, labels = torch.ones(len(X)), (torch.arange(len(X)) > 40).long()
+    weights[40] = 10
+    run = run_on(rows := rows_of(X, weights), 2, Settings(hartigan=True))
+    stay, leave = (
+        Clusters.of(rows, X[:2], labels.index_fill(0, torch.tensor(40), label)) for label in (0, 1)
+    )
+    partition = start(run, stay.centers)
+    for _ in range(5):
+        settle(partition, run, 1)
+    least = min(stay.errors().sum(), leave.errors().sum())
+    assert partition.sse()[0] == pytest.approx(float(least), rel=1e-5)
+
+
+def test_heat_does_not_keep_heavy_rows_on_the_move():
+    X, weights = randn(20_000, 8), (2 * randn(20_000, seed=1)).exp()
+    ends = []
+    for heat in (0.0, EFFORTS["balanced"].heat):
+        run = run_on(rows_of(X, weights), 32, Settings(hartigan=True, heat=heat))
+        settle(partition := start(run), run, 20)
+        ends.append(partition.sse()[0])
+    assert ends[1] < 1.005 * ends[0]
 
 
 def test_rows_do_not_rush_to_an_empty_cluster_amid_them():
@@ -106,7 +133,7 @@ def test_steps_end_sooner_and_nearly_as_low_if_a_few_rows_may_still_move():
 @pytest.mark.parametrize("weights", [None, torch.tensor([1.0, 2.0, 3.0, 2.0])])
 def test_joining_is_cheaper_the_lighter_the_cluster_but_not_an_empty_one(weights):
     clusters = Clusters.of(rows_of(randn(4, 2), weights), randn(3, 2), torch.tensor([0, 0, 0, 1]))
-    assert joining_scale(clusters)[0].tolist() == pytest.approx([3 / 4, 1 / 2, 1])
+    assert prices_of(clusters).scale.tolist() == pytest.approx([3 / 4, 1 / 2, 1])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -5,6 +5,8 @@ by joining it, and takes away w d m / (m - w) by leaving it. Lloyd's rule compar
 misses moves that pay, most of all where clusters are small and columns many.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,39 +20,66 @@ SHARE = 0.9
 # A center can follow one row that joins it, but amid large clusters thousands would take up a small
 # one's discount at once. So a cluster counts as having at least this share of the mean mass.
 LEAST_MASS = 1 / 8
+# A very heavy row is on top of its center, and a larger multiple of that distance is only noise.
+MAX_SURCHARGE = 2
 
 
-def joining_scale(clusters: Clusters) -> tuple[Tensor, Tensor]:
-    """m / (m + w) for each cluster, with the usual w of its problem, and m. (B * k,) each.
+class Prices(NamedTuple):
+    """What a search and the rule need of the clusters.
 
-    An empty cluster gets no discount at all.
+    Attributes:
+        scale: (B * k,). m / (m + w) for the usual w. An empty cluster gets no discount at all.
+        mass: (B * k,). m.
+        usual: (B * k,). The usual w of each one's problem, if the rows have weights.
     """
+
+    scale: Tensor
+    mass: Tensor
+    usual: Tensor | None = None
+
+
+def prices_of(clusters: Clusters) -> Prices:
     rows = clusters.rows
     mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
         least = LEAST_MASS * rows.total / mass.shape[1]
         mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
-        return mass / (mass + 1), mass
+        return Prices(mass / (mass + 1), mass)
     total = mass.sum(1, keepdim=True)
     usual = total / clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
     mass = mass.clamp(min=usual.maximum(total * (LEAST_MASS / mass.shape[1])))
-    scale = (mass / (mass + usual)).flatten()
-    return scale.masked_fill_(clusters.count == 0, 1), mass.flatten()
+    scale = (mass / (mass + usual)).flatten().masked_fill_(clusters.count == 0, 1)
+    return Prices(scale, mass.flatten(), usual.expand_as(mass).flatten())
 
 
 def decide(
-    run: Run, index: Tensor, own: Tensor, near: Nearest, mass: Tensor, heat: float
+    run: Run, index: Tensor, own: Tensor, near: Nearest, prices: Prices, heat: float
 ) -> Nearest:
     """`near` has the costs of joining. Swap its two centers where staying costs more than that.
 
     `heat` makes staying dearer still, so that rows cross borders and shake the centers loose.
     """
-    multiple = mass.index_select(0, own)
-    if run.rows.weighted:
-        multiple /= run.rows.weights.index_select(0, index)
-    # (m + w) / (m - w) is 1 + 2 / (m / w - 1). A cluster's only row is on top of its center.
-    extra = (near.first * run.chance.coins(multiple, SHARE * run.vigor)).mul_(near.labels == own)
-    stay = near.first.addcdiv(extra, multiple.sub_(1).clamp_(min=1), value=2 * (1 + heat))
+    mass = prices.mass.index_select(0, own)
+    extra = (near.first * run.chance.coins(mass, SHARE * run.vigor)).mul_(near.labels == own)
+    if prices.usual is None:
+        # (m + 1) / (m - 1) is 1 + 2 / (m - 1). A cluster's only row is on top of its center.
+        stay = near.first.addcdiv(extra, mass.sub_(1).clamp_(min=1), value=2 * (1 + heat))
+    else:
+        weights, usual = run.rows.weights.index_select(0, index), prices.usual.index_select(0, own)
+        other = prices.mass.index_select(0, near.runners)
+        stay = near.first.addcmul(extra, _surcharge(weights, usual, mass, other, heat))
     leave = near.second < stay
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
     return Nearest(labels, runners, stay, near.second)
+
+
+def _surcharge(weight: Tensor, usual: Tensor, mass: Tensor, other: Tensor, heat: float) -> Tensor:
+    """The share by which staying is dearer than a search for rows of the `usual` weight has found.
+
+    A heavier row gets only their heat. Each of its moves shakes the centers more as it is.
+    """
+    leaving = (mass + usual).div_((mass - weight).clamp_(min=weight))
+    ratio = leaving.mul_(other + weight).div_(other.add_(usual))
+    surcharge = ratio.sub_(1).clamp_(0, MAX_SURCHARGE)
+    light = weight.minimum(usual)
+    return surcharge.addcdiv_(light, mass.sub_(light).clamp_(min=light), value=2 * heat)

@@ -68,9 +68,9 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     everyone = index is run.rows.index
     own = partition.near.labels if everyone else partition.near.labels.index_select(0, index)
     if run.settings.hartigan:
-        scale, mass = hartigan.joining_scale(partition.clusters)
-        near = _nearest(partition, run, index, aims, scale)
-        near = hartigan.decide(run, index, own, near, mass, heat)
+        prices = hartigan.prices_of(partition.clusters)
+        near = _nearest(partition, run, index, aims, prices.scale)
+        near = hartigan.decide(run, index, own, near, prices, heat)
     else:
         near = _nearest(partition, run, index, aims, None)
     movers = index_of(near.labels != own)
