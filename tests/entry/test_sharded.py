@@ -38,6 +38,7 @@ FITS = {
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
+    "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
     "given centers": (X, [100, 200], 64, {"init": 100 + X[:64]}),
     "few distinct": (FEW, [1, 14], 5, {}),

@@ -4,12 +4,13 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.oracle import randn, rows_of
+import torchkmu
+from tests.oracle import check, randn, rows_of
 from torchkmu._compute import onednn
 from torchkmu._compute.draw import Chance, sample
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._search.samples import largest, leading_up_to, part_of
+from torchkmu._search.samples import largest, leading_up_to, part_of, unmasked
 from torchkmu._search.settings import EFFORTS
 
 EVEN = randn(300_000, 4)
@@ -96,3 +97,30 @@ def test_each_draw_of_a_kind_of_data_gets_the_same_size(seed):
         for rows in map(rows_of, (line, graded))
     ]
     assert sizes == [70_000, 128 * 256]
+
+
+def test_each_problem_of_a_batch_leaves_out_as_many_masked_rows():
+    weights = torch.tensor([[0.0, 1, 0, 2, 0], [3, 0, 4, 5, 0]])
+    fewer = unmasked(rows_of(randn(2, 5, 2), weights), 2, math.inf)
+    assert fewer.members.tolist() == [1, 3, 4, 5, 7, 8]
+    assert fewer.weights.tolist() == [1, 2, 0, 3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("masked", "k", "capacity"),
+    [(5, 2, math.inf), (98, 3, math.inf), (50, 2, 40)],
+    ids=["few are masked", "fewer than k are left", "too many are left to hold"],
+)
+def test_masked_rows_stay_where_leaving_them_out_would_not_serve(masked, k, capacity):
+    rows = rows_of(randn(100, 2), (torch.arange(100) >= masked).float())
+    assert unmasked(rows, k, capacity) is rows
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+@pytest.mark.parametrize(("d", "dtype"), [(6, torch.float32), (64, torch.float16)])
+def test_a_fit_with_most_rows_masked_is_that_of_the_others_alone(effort, d, dtype):
+    X, kept = randn(20_000, d).to(dtype), torch.arange(20_000) % 10 == 3
+    masked = torchkmu.fit(X, 100, weights=kept, effort=effort, seed=0)
+    alone = torchkmu.fit(X[kept], 100, weights=kept[kept], effort=effort, seed=0)
+    check(masked, X, kept)
+    assert torch.equal(masked.centers, alone.centers)

@@ -7,6 +7,7 @@ import torch
 
 from torchkmu._compute.draw import Chance, Lengths, sample
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.nearest import DIRECTLY
 from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
@@ -23,9 +24,27 @@ FEW_COLUMNS = 32
 # The density is uneven if a quarter of the rows are this many times as far from their neighbors as
 # another quarter. That is the eighth neighbor: the distance to the first varies as much by chance.
 UNEVEN, NEIGHBOR = 2.1, 8
+# Leaving out the masked rows pays if they are this share.
+MANY_MASKED = 0.1
 # Before a deadline, a sample is cut so that there is time for this many passes over it. It is
 # worth fitting only with this many times the rows of the last.
 FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
+
+
+def unmasked(rows: Rows, k: int, capacity: float) -> Rows:
+    """Without the rows of weight zero, if those are many. A batch keeps some, to stay even.
+
+    They would cost time, and make clusters seem larger than they are.
+    """
+    if not rows.weighted:
+        return rows
+    masked = (rows.weights == 0).view(rows.problems, rows.n)
+    dropped = int(masked.sum(1).min())
+    (total,) = rows.team.counts(rows.n - dropped)
+    if not k <= total <= min((1 - MANY_MASKED) * rows.total, capacity):
+        return rows
+    index = index_of(~(masked & (masked.cumsum(1) <= dropped)).flatten())
+    return rows.subset(index.view(rows.problems, rows.n - dropped), take(rows.weights, index))
 
 
 def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Chance) -> Rows:

@@ -78,21 +78,23 @@ class Solver:
     watcher: Watcher
 
     def solve(self, centers: Tensor | None) -> Solution:
+        given, self.rows = self.rows, samples.unmasked(self.rows, self.k, self.capacity)
         goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
-        if goal is not self.rows:
-            self.clock.reserve_for_preparing(self.rows)
-        elif self.settings.narrow:
+        some_masked = self.rows is not given
+        if goal is not given:
+            self.clock.reserve_for_preparing(given)
+        if goal is self.rows and self.settings.narrow:
             goal = self.rows = packed(goal)
         whole = self._finder(goal)
         run, first = self._grow(centers, whole)
         rows = run.rows
         centers, initial_sse, sse, stop_reasons = self._search(run, first)
         if rows is not self.rows:
-            whole = whole if goal is self.rows else self._finder(self.rows, reused=False)
-            run = self._run(self.rows, whole)
-            run.finder.calibrate(centers)
+            run = self._over(self.rows, centers, whole)
             if "callback" not in stop_reasons:
                 centers = self._sweep(run, centers)
+        if some_masked:
+            run = self._over(given, centers, whole)
         labeling = finish(run, centers, self.center_dtype)
         if self.clock.hurried and "callback" not in stop_reasons:
             stop_reasons = ["max_time"] * rows.problems
@@ -150,6 +152,12 @@ class Solver:
             finder = self._finder(rows)
             finder.borrow(whole)
         return Run(rows, self.k, self.settings, finder, self.chance, budget, rows.d**CAUTION_POWER)
+
+    def _over(self, rows: Rows, centers: Tensor, whole: Finder) -> Run:
+        """For a few passes over rows that the search has not seen."""
+        run = self._run(rows, whole if whole.rows is rows else self._finder(rows, reused=False))
+        run.finder.calibrate(centers)
+        return run
 
     def _warm_up(self, run: Run, state: Handover, larger: list[Rows]) -> None:
         """Improve the `state`, and leave time for the `larger` samples."""
