@@ -61,6 +61,15 @@ def test_more_distinct_groups_than_centers_end_lower_than_by_greedy_seeding(devi
     assert ours < sum(KMeans(100, random_state=s).fit(data.numpy()).inertia_ for s in range(3))
 
 
+def test_unequal_groups_in_many_columns_get_the_rounds_that_they_need(device):
+    sizes = torch.logspace(0.5, 2.5, 100).long()
+    means = randn(100, 512, seed=1).repeat_interleave(sizes, 0)
+    data = (means + randn(len(means), 512)).to(device)
+    of_true_groups = (len(data) - 100) * 512
+    ours = sum(torchkmu.fit(data, 100, seed=seed).sse for seed in range(4)) / 4
+    assert ours < 1.016 * of_true_groups
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_two_centers_of_long_rows_leave_lloyd_nothing_to_gain(device, seed):
     data = (randn(9000, 16) @ randn(16, 512, seed=1) + 0.3 * randn(9000, 512, seed=2)).to(device)

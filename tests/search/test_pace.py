@@ -9,6 +9,10 @@ from torchkmu._search.pace import Pace
 from torchkmu._search.settings import EFFORTS
 
 
+def note(pace, made, gain, outright):
+    pace.note(np.array([made]), np.array([gain > 0]), np.array([gain]), np.array([outright]))
+
+
 @pytest.mark.parametrize(
     ("gains", "reason"),
     [
@@ -23,25 +27,39 @@ def test_leaps_go_on_past_the_budget_while_each_jump_gains_a_mean_error(gains, r
     run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS["fast"])
     run.budget.work, run.budget.done, pace = 1, 2, Pace(run)
     for gain in gains:
-        pace.note(np.array([4]), np.array([True]), np.array([gain]))
+        note(pace, 4, gain, gain)
     assert pace.stop_reason() == reason
 
 
 @pytest.mark.parametrize(
-    ("moved", "made", "gain", "reason"),
+    ("made", "gain", "outright", "reason"),
     [
-        (20, 2, 0.015, ""),
-        (20, 2, 0.008, "effort"),
-        (20, 10, 0.015, "effort"),
-        (5, 10, 0.004, ""),
-        (5, 2, 0.002, "effort"),
+        (2, 0.015, 0.0, ""),
+        (2, 0.008, 0.0, "effort"),
+        (10, 0.015, 0.0, "effort"),
+        (10, 0.004, 0.002, ""),
+        (10, 0.004, 0.001, "effort"),
+        (10, -0.004, 0.002, "effort"),
     ],
 )
-def test_the_default_goes_on_while_jumps_gain_what_steps_would_not(moved, made, gain, reason):
+def test_the_default_goes_on_while_jumps_gain_what_steps_would_not(made, gain, outright, reason):
     run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS["balanced"])
-    run.budget.work, run.budget.done, run.moved, pace = 1, 2, moved, Pace(run)
-    pace.note(np.array([made]), np.array([True]), np.array([gain]))
+    run.budget.work, run.budget.done, pace = 1, 2, Pace(run)
+    note(pace, made, gain, outright)
     assert pace.stop_reason() == reason
+
+
+@pytest.mark.parametrize(
+    ("effort", "outright", "left"),
+    [("balanced", 0.02, 90), ("balanced", 0.005, 70), ("fast", 0.02, 70)],
+)
+def test_later_rounds_that_gain_a_stride_outright_cost_no_budget(effort, outright, left):
+    run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS[effort])
+    run.budget.work, run.budget.done, pace = 100, 0, Pace(run)
+    for _ in range(3):
+        run.budget.charge(10)
+        note(pace, 10, 0.05, outright)
+    assert run.budget.left == left
 
 
 @pytest.mark.parametrize(
@@ -52,5 +70,5 @@ def test_the_default_goes_on_while_jumps_gain_what_steps_would_not(moved, made, 
 def test_a_failed_jump_is_retried_only_while_patience_lasts(better, done, reason):
     run = run_on(rows_of(randn(2, 1000, 2)), 4, replace(EFFORTS["balanced"], patience=0.2))
     run.budget.work, run.budget.done, pace = 100, done, Pace(run)
-    pace.note(np.array([1, 1]), np.array(better), 0.01 * np.array(better))
+    pace.note(np.array([1, 1]), np.array(better), 0.01 * np.array(better), np.zeros(2))
     assert pace.stop_reason() == reason

@@ -45,16 +45,21 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
     while (active := (pace.failures <= settings.retries) & (sse > 0)).any() and not stop:
         jumps = choose(best, run, pace.counts * active, pace.failures)
         trial = jump(best, run, jumps)
+        outright = _gain(sse, trial.sse(), active) if pace.strides else 0 * sse
         steps = settle(trial, run, settings.steps)
-        trial_sse = trial.sse()
-        gain = np.divide(sse - trial_sse, np.maximum(sse, trial_sse), where=active, out=0 * sse)
+        gain = _gain(sse, trial_sse := trial.sse(), active)
         better = gain > rounding
 
         record = Trial(best.centers, jumps, trial_sse, better, steps)
         best, sse = trial.where(better, best), np.where(better, trial_sse, sse)  # or the rewind
-        pace.note(jumps.counts, better, gain)
+        pace.note(jumps.counts, better, gain, outright)
         run.calibrate(best.centers, sse)
         stop = "callback" if listen(record, best, sse) else pace.stop_reason()
         del trial, record  # before the next ones take as much memory
 
     return best, np.where(active, stop, np.where(sse > 0, "retries", "converged")).tolist()
+
+
+def _gain(before: np.ndarray, after: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """As a share of the SSE."""
+    return np.divide(before - after, np.maximum(before, after), where=active, out=0 * before)

@@ -13,9 +13,8 @@ LEAP = 0.12
 # So does a round that gains the settings' `stride`, with this share of a mean error for each jump.
 # Less than that is what the steps would have gained anyway.
 STRIDE_PER_JUMP = 0.2
-# If the last step moved at most this share of the rows, steps have little left to gain. Then this
-# share of the stride is enough, by any number of jumps.
-RESTING, RESTING_STRIDE = 0.01, 0.3
+# What jumps gain before any step is surely theirs. Of that, this share of the stride is enough.
+OUTRIGHT_STRIDE = 0.15
 
 
 class Pace:
@@ -25,20 +24,28 @@ class Pace:
         counts: How many jumps to try next.
         failures: How many single jumps in a row have failed.
         leaping: Whether the last round has earned another.
+        strides: Whether less than a leap can do so.
+        paid: The work done when the last round ended, if one has.
     """
 
     def __init__(self, run: Run) -> None:
         self.run = run
         self.counts = np.full(run.rows.problems, self._most(0.0))
         self.failures = np.zeros_like(self.counts)
-        self.leaping = False
+        self.leaping, self.strides = False, run.settings.stride < np.inf
+        self.paid: float | None = None
 
-    def note(self, made: np.ndarray, better: np.ndarray, gain: np.ndarray) -> None:
-        """A round of `made` jumps has ended, and gained this share of the SSE."""
+    def note(
+        self, made: np.ndarray, better: np.ndarray, gain: np.ndarray, outright: np.ndarray
+    ) -> None:
+        """A round of `made` jumps has gained this share of the SSE, and that before its steps."""
         self.failures = np.where(better, 0, self.failures + (made <= 1))
-        share = made / self.run.k
+        share, stride = made / self.run.k, self.run.settings.stride
         leap = np.minimum(LEAP, share) if self.leaping else LEAP
-        self.leaping = bool((gain > np.minimum(leap, self._stride(share))).any())
+        enough = np.minimum(leap, np.maximum(stride, STRIDE_PER_JUMP * share))
+        sure = np.minimum(gain, outright)
+        self.leaping = bool(((gain > enough) | (sure > OUTRIGHT_STRIDE * stride)).any())
+        self._pay(free=sure.mean() > stride)
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         wanted = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int)
         if most < min(wanted.max(), self._most(0.0)):
@@ -62,12 +69,13 @@ class Pace:
             reason = ""
         return reason or self.deadline_reason()
 
-    def _stride(self, share: np.ndarray) -> np.ndarray | float:
-        """The gain that earns another round, after one in which this share of centers jumped."""
-        run = self.run
-        if run.moved <= RESTING * run.rows.problems * run.rows.total:
-            return RESTING_STRIDE * run.settings.stride
-        return np.maximum(run.settings.stride, STRIDE_PER_JUMP * share)
+    def _pay(self, free: bool) -> None:
+        """Jumps that gain a whole stride outright are still mending the start, so that round is
+        free. The first never is: any start leaves that much to gain."""
+        budget = self.run.budget
+        if free and self.paid is not None:
+            budget.work += budget.done - self.paid
+        self.paid = budget.done
 
     def _most(self, share_done: float) -> int:
         settings = self.run.settings
