@@ -104,6 +104,13 @@ def groups(count, n, d, seed=0):
     return 5 * randn(count, d, seed=seed + 1)[owners] + randn(n, d, seed=seed + 2)
 
 
+def unequal_groups(count, d):
+    """Like `groups`, but nearer to each other, and of 3 to 300 rows."""
+    sizes = torch.logspace(0.5, 2.5, count).long()
+    means = randn(count, d, seed=1).repeat_interleave(sizes, 0)
+    return means + randn(len(means), d)
+
+
 def rows_of(X, weights=None, room=1 << 26, hardware=None):
     """X, (n, d) or (B, n, d), as the lower layers see it."""
     data = X.flatten(0, -2)

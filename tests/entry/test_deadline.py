@@ -58,6 +58,14 @@ def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monk
     assert began[-1] < 0.4
 
 
+def test_rounds_that_a_sample_earns_leave_time_for_all_rows(now, monkeypatch):
+    began, resume = [], solve.resume
+    monkeypatch.setattr(solve, "resume", lambda *args: began.append(now[0]) or resume(*args))
+    result = torchkmu.fit(oracle.unequal_groups(256, 256), 256, max_time=3, seed=0)
+    assert began[-1] < 2.2
+    assert result.stop_reason == "max_time"
+
+
 def hurried(now, deadline, effort="balanced", n=12_000):
     """Under the clock `now`, which stands still for the final labels."""
     now[0], data = 0.0, randn(n, 24) @ randn(24, 256)

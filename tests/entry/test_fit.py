@@ -62,9 +62,7 @@ def test_more_distinct_groups_than_centers_end_lower_than_by_greedy_seeding(devi
 
 
 def test_unequal_groups_in_many_columns_get_the_rounds_that_they_need(device):
-    sizes = torch.logspace(0.5, 2.5, 100).long()
-    means = randn(100, 512, seed=1).repeat_interleave(sizes, 0)
-    data = (means + randn(len(means), 512)).to(device)
+    data = oracle.unequal_groups(100, 512).to(device)
     of_true_groups = (len(data) - 100) * 512
     ours = sum(torchkmu.fit(data, 100, seed=seed).sse for seed in range(4)) / 4
     assert ours < 1.016 * of_true_groups

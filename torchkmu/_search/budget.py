@@ -144,12 +144,16 @@ class Clock:
 
 @dataclass
 class Budget:
-    """The work for one stage of a fit. `report` hears what share of it is done."""
+    """The work for one stage of a fit. `report` hears what share of it is done.
+
+    Rounds can earn more than the `work`, but never the time that is `kept` for later stages.
+    """
 
     work: float
     clock: Clock
     report: Callable[[float], None]
     done: float = 0.0
+    kept: float = 0.0
 
     @property
     def left(self) -> float:

@@ -57,7 +57,8 @@ class Pace:
 
         Making the jumps costs about a full step. Less time is better spent on cheap steps.
         """
-        has_time = self.run.budget.clock.left > step_work(self.run.rows, self.run.k)
+        budget = self.run.budget
+        has_time = budget.clock.left > budget.kept + step_work(self.run.rows, self.run.k)
         return "" if has_time else "max_time"
 
     def stop_reason(self) -> str:

@@ -34,6 +34,8 @@ WARMED = 2
 AMPLE_PATIENCE, AMPLE_REST = 0.15, 1e-3
 # If time is short, a fit of a smaller sample gets this share of what is left: more rows gain more.
 WARM_SHARE = 0.12
+# Otherwise its rounds may earn more, but leave this share of the time to the larger samples.
+KEPT_SHARE = 0.35
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
 
@@ -171,8 +173,12 @@ class Solver:
             self.clock.hurried = True
             # Rounds earned by a stride would take the time kept for the larger samples.
             brief = replace(brief, stride=math.inf)
+        else:
+            budget.kept = min(later, KEPT_SHARE * self.clock.left)
         warm = replace(run, settings=brief, budget=budget)
-        state.append(search(state.pop(), warm, lambda *_: False)[0])
+        best, stop_reasons = search(state.pop(), warm, lambda *_: False)
+        self.clock.hurried |= "max_time" in stop_reasons
+        state.append(best)
 
     def _search(
         self, run: Run, first: Handover
