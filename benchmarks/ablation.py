@@ -53,6 +53,7 @@ GENERAL: dict[str, Switch] = {
 SPECIAL: dict[str, tuple[str, str, Switch]] = {
     "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
     "leaps": ("propulsion", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
+    "leaps of under 12%": ("unequal-groups", "balanced", setting(stride=math.inf)),
     "far splits": ("rare-clusters", "balanced", setting(far=False)),
     "merges": ("many-groups", "balanced", no_merges),
     "flow": ("one-gaussian", "fast", setting(flow_steps=0)),

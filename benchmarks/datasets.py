@@ -143,6 +143,14 @@ def many_groups() -> np.ndarray:
     return means[rng.integers(300, size=20_000)] + rng.standard_normal((20_000, 256), np.float32)
 
 
+def unequal_groups() -> np.ndarray:
+    """22,000 x 512 in 256 Gaussians of 4 to 400 rows."""
+    rng = np.random.default_rng(0)
+    means = rng.standard_normal((256, 512), np.float32)
+    X = means.repeat(np.geomspace(4, 400, 256).astype(int), 0)
+    return rng.permutation(X + rng.standard_normal(X.shape, np.float32))
+
+
 def noise() -> np.ndarray:
     """8,192 x 256 of Gaussian noise, in which all centers are about equally far from a row."""
     return np.random.default_rng(0).standard_normal((8192, 256), np.float32)

@@ -32,6 +32,7 @@ OTHER = {
     "one-gaussian": Workload(datasets.one_gaussian, 512),
     "rare-clusters": Workload(datasets.rare_clusters, 24),
     "many-groups": Workload(datasets.many_groups, 256),
+    "unequal-groups": Workload(datasets.unequal_groups, 256),
     "noise": Workload(datasets.noise, 512),
     "equal-blobs": Workload(lambda: datasets.equal_blobs()[0], 100),
     "unequal-blobs": Workload(lambda: datasets.unequal_blobs()[0], 100),
