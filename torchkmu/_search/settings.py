@@ -121,6 +121,7 @@ EFFORTS = {
         candidates=10,
         polish=0.45,
         polish_steps=MAX_STEPS,
+        stride=0.0025,
     ),
 }
 
