@@ -24,7 +24,6 @@ class Pace:
         counts: How many jumps to try next.
         failures: How many single jumps in a row have failed.
         leaping: Whether the last round has earned another.
-        strides: Whether less than a leap can do so.
         paid: The work done when the last round ended, if one has.
     """
 
@@ -32,7 +31,7 @@ class Pace:
         self.run = run
         self.counts = np.full(run.rows.problems, self._most(0.0))
         self.failures = np.zeros_like(self.counts)
-        self.leaping, self.strides = False, run.settings.stride < np.inf
+        self.leaping = False
         self.paid: float | None = None
 
     def note(
