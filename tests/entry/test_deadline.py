@@ -51,16 +51,20 @@ def test_a_fit_ends_near_its_deadline(now):
     assert sses == sorted(sses, reverse=True)
 
 
-def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(now, monkeypatch):
+@pytest.fixture
+def began(now, monkeypatch):
+    """When the search of each larger sample began, on the clock `now`."""
     began, resume = [], solve.resume
     monkeypatch.setattr(solve, "resume", lambda *args: began.append(now[0]) or resume(*args))
+    return began
+
+
+def test_fits_of_samples_leave_most_of_a_short_time_to_the_last_search(began):
     torchkmu.fit(randn(60_000, 16), 128, max_time=1, seed=0)
     assert began[-1] < 0.4
 
 
-def test_rounds_that_a_sample_earns_leave_time_for_all_rows(now, monkeypatch):
-    began, resume = [], solve.resume
-    monkeypatch.setattr(solve, "resume", lambda *args: began.append(now[0]) or resume(*args))
+def test_rounds_that_a_sample_earns_leave_time_for_all_rows(began):
     result = torchkmu.fit(oracle.unequal_groups(256, 256), 256, max_time=3, seed=0)
     assert began[-1] < 2.2
     assert result.stop_reason == "max_time"
