@@ -56,6 +56,7 @@ SPECIAL: dict[str, tuple[str, str, Switch]] = {
     "leaps of under 12%": ("unequal-groups", "balanced", setting(stride=math.inf)),
     "far splits": ("rare-clusters", "balanced", setting(far=False)),
     "merges": ("many-groups", "balanced", no_merges),
+    "giants": ("words", "balanced", setting(giants=False)),
     "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
     "floats for outliers": ("hidden-states", "balanced", only_int8),
 }

@@ -117,6 +117,14 @@ def hidden_states() -> np.ndarray:
     return torch.cat(states).flatten(0, 1).numpy()
 
 
+def words() -> np.ndarray:
+    """14,708 x 512 and sparse: the tf-idf of every eighth gloss, over the commonest words."""
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    vectorizer = TfidfVectorizer(max_features=512, stop_words="english", dtype=np.float32)
+    return vectorizer.fit_transform(glosses()[::8]).toarray()
+
+
 def heavy_tails() -> np.ndarray:
     """50,000 x 64 from Student's t with two degrees of freedom."""
     return np.random.default_rng(0).standard_t(2, (50_000, 64)).astype(np.float32)

@@ -33,6 +33,7 @@ OTHER = {
     "rare-clusters": Workload(datasets.rare_clusters, 24),
     "many-groups": Workload(datasets.many_groups, 256),
     "unequal-groups": Workload(datasets.unequal_groups, 256),
+    "words": Workload(datasets.words, 128),
     "noise": Workload(datasets.noise, 512),
     "equal-blobs": Workload(lambda: datasets.equal_blobs()[0], 100),
     "unequal-blobs": Workload(lambda: datasets.unequal_blobs()[0], 100),

@@ -111,6 +111,17 @@ def unequal_groups(count, d):
     return means + randn(len(means), d)
 
 
+def hub():
+    """Half the rows are about zero, and the others lie in 32 groups along the axes."""
+    return torch.cat([torch.eye(32).repeat(40, 1), torch.zeros(1280, 32)]) + 0.02 * randn(2560, 32)
+
+
+def with_spare_centers(giant):
+    """Rows and 64 centers: one for the giant, and the rest on rows that would not miss them."""
+    spare = 20 + 0.05 * randn(63, giant.shape[1])
+    return torch.cat([giant, spare, spare]), torch.cat([giant.mean(0, keepdim=True), spare])
+
+
 def rows_of(X, weights=None, room=1 << 26, hardware=None):
     """X, (n, d) or (B, n, d), as the lower layers see it."""
     data = X.flatten(0, -2)

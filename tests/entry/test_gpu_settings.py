@@ -8,7 +8,16 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkmu
-from tests.oracle import blobs, check, every_method, randn, rows_of, same_partition
+from tests.oracle import (
+    blobs,
+    check,
+    every_method,
+    hub,
+    randn,
+    rows_of,
+    same_partition,
+    with_spare_centers,
+)
 from tests.search.runs import run_on, start
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.nearest import Nearest
@@ -114,3 +123,12 @@ def test_nothing_is_made_on_the_default_device(method):
         labels = result.predict(X)
     check(result, X, weights)
     assert torch.equal(labels, result.labels)
+
+
+@pytest.mark.usefixtures("like_a_gpu")
+def test_a_giant_takes_several_jumps_there_too():
+    X, centers = with_spare_centers(hub())
+    with torch.device("meta"):
+        result = torchkmu.fit(X, 64, init=centers, seed=0)
+    check(result, X)
+    assert (result.history[0].targets == result.history[0].targets[0]).all(1).sum() > 4

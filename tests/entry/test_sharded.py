@@ -11,7 +11,7 @@ import torch.multiprocessing as mp
 
 import torchkmu
 from tests import oracle
-from tests.oracle import groups, randn
+from tests.oracle import groups, hub, randn, with_spare_centers
 from torchkmu._compute.team import Ranks
 
 RANKS = 3
@@ -23,6 +23,7 @@ TIGHT = WIDE + (torch.arange(26_000) >= 23_000)[:, None] * 1e4 * randn(4, 96).re
 FEW = torch.eye(3).repeat(5, 1)
 WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
 RARE = torch.cat([X, X[:30] + 15])
+GIANT, SPARE_CENTERS = with_spare_centers(hub())
 WEIGHTS = randn(24_000, seed=1).abs() * (torch.arange(24_000) >= 8000)
 
 # Rows, where they are cut, k, and options.
@@ -34,6 +35,7 @@ FITS = {
     "wide": (WIDE, [0, 16_000], 512, {"effort": "fast"}),
     "sketched": (WIDE[:9000].repeat(1, 2), [0, 5000], 128, {"effort": "fast"}),
     "merges in a batch": (groups(30, 3000, 64).view(2, 1500, 64), [0, 400], 48, {}),
+    "a giant": (GIANT, [0, 700], 64, {"init": SPARE_CENTERS}),
     "neighborhoods": (randn(60_000, 2), [0, 40_000], 600, {}),
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),

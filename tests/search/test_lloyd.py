@@ -169,9 +169,20 @@ def test_shortlists_take_in_a_center_that_has_jumped():
     lists, before = Shortlists.of(run_on(rows_of(X), 300, Settings()).finder, centers, 6)
     host = int(before.labels.mode().values)
     centers[host - 1] = centers[host] + 0.01
-    lists.introduce(torch.tensor([host - 1]), torch.tensor([host]), 300)
+    lists.introduce(torch.tensor([host - 1]), torch.tensor([host]), centers)
     near = lists.nearest((before.labels == host).nonzero()[:, 0], centers)
     assert (near.labels + near.runners == 2 * host - 1).all()
+
+
+def test_shortlists_take_in_more_centers_at_one_host_than_a_list_holds():
+    X, centers = randn(3000, 3), randn(300, 3, seed=1)
+    finder = run_on(rows_of(X), 300, Settings()).finder
+    lists, before = Shortlists.of(finder, centers, 6)
+    host = int(before.labels.mode().values)
+    index, newcomers = (before.labels == host).nonzero()[:, 0], torch.arange(host - 12, host) % 300
+    centers[newcomers] = X[index[:12]]
+    lists.introduce(newcomers, torch.full((12,), host), centers)
+    assert torch.equal(lists.nearest(index, centers).labels, finder.nearest(index, centers).labels)
 
 
 @pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8")

@@ -96,14 +96,21 @@ class Shortlists:
             near.put(places, search(index.index_select(0, places), centers, scale))
         return near
 
-    def introduce(self, newcomers: Tensor, hosts: Tensor, k: int) -> None:
-        """Each newcomer now stands next to its host. List it where the host is first or second."""
-        guests = hosts.new_full((k,), -1).index_copy_(0, hosts, newcomers).int()
+    def introduce(self, newcomers: Tensor, hosts: Tensor, centers: Tensor) -> None:
+        """Each newcomer now stands next to its host. List it where the host is first or second.
+
+        A list has room for only one. So the rows of a host that has several get new lists.
+        """
+        k = len(centers)
+        crowded = index_of(take(hosts.bincount(minlength=k) > 1, self.table[:, 0]))
+        guests = hosts.new_full((k,), -1).scatter_reduce_(0, hosts, newcomers, "amax").int()
         for place in (0, 1):
             new = guests.index_select(0, self.table[:, place])
             index = index_of(new >= 0)
             index = index[(self.table.index_select(0, index) != new[index, None]).all(1)]
             self.table[index, -1 - place] = new[index]
+        if _can_stand_in(self.finder):
+            self._renew(crowded, centers, None)
 
     def _renew(
         self, index: Tensor, centers: Tensor, scale: Tensor | None, pick: keys.Pick = keys.least

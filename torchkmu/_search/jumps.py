@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
+from torchkmu._search import giants
 from torchkmu._search.budget import ROUND_STEPS, step_work
 from torchkmu._search.neighbors import exits_of, protected
 from torchkmu._search.partition import Partition
@@ -25,7 +26,7 @@ class Jumps(NamedTuple):
 
     Attributes:
         sources: (m,). The labels of the centers that leave, the least useful first.
-        targets: (m,). The labels of those that they join.
+        targets: (m,). The labels of those that they join. A giant's can repeat.
         places: (2 * m, d). Where the sources go, and then the targets.
         counts: (B,). How many each problem makes.
         heirs: (m,), if given. The labels of those that the sources merge with, or else their own.
@@ -48,7 +49,8 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     targets, gains, offsets = _largest_errors(best, run, errors, m, blur)
     exits = exits_of(best, run, errors)
     utilities = _blurred(exits.costs, run, blur)
-    utilities[targets] = utilities[targets].masked_fill(wanted, torch.inf)
+    staying = utilities[targets].masked_fill(wanted, torch.inf)
+    utilities.scatter_reduce_(0, targets.flatten(), staying.flatten(), "amax")
     utility, sources = _top(protected(utilities, exits) if m > 1 else utilities, run, -m)
     hopeful = gains >= run.settings.hope * utility  # the neighbors often make up the rest
     if exits.merges is not None:  # whose cost has counted on that already
@@ -57,8 +59,10 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
     made = torch.from_numpy(np.flatnonzero(chosen)).to(rows.device)
     sources, targets = sources.flatten()[made], targets.flatten()[made]
-    places = best.centers[targets] + offsets.flatten(0, 1)[made].transpose(0, 1)
-    places = rows.team.agree(places.flatten(0, 1))
+    offsets = offsets.flatten(0, 1)[made]
+    if m > 1:
+        offsets = giants.reconciled(targets, offsets, len(errors))
+    places = rows.team.agree((best.centers[targets] + offsets.transpose(0, 1)).flatten(0, 1))
     return Jumps(sources, targets, places, chosen.sum(1, int), exits.merged_with(sources, run))
 
 
@@ -71,7 +75,7 @@ def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
         newcomers, hosts = torch.cat([jumps.heirs, jumps.sources]), moved
     trial.clusters.restart(moved, jumps.places)
     if trial.shortlists:
-        trial.shortlists.introduce(newcomers, hosts, run.k)
+        trial.shortlists.introduce(newcomers, hosts, trial.centers)
     emptied = moved.new_zeros(len(trial.centers), dtype=torch.bool).index_fill_(0, moved, True)
     index = index_of(emptied.index_select(0, trial.near.labels))
     near = (trial.shortlists or run.finder).nearest(index, trial.centers)
@@ -94,10 +98,11 @@ def _largest_errors(
         offsets = random_splits(best, run, targets.flatten(), errors)
         return targets, gains, offsets.unflatten(0, targets.shape)
     width = min(run.k, run.settings.candidates * m + SPARE_CANDIDATES)
-    _, candidates = _top(_blurred(_promise(best, errors), run, blur), run, width)
-    offsets, gains = principal_splits(best, run, candidates.flatten(), errors)
-    gains, picks = _top(_blurred(gains, run, blur), run, m)
-    return candidates.flatten()[picks], gains, offsets[picks]
+    promise = _blurred(_promise(best, errors), run, blur)
+    candidates = giants.candidates(best.clusters, promise, width, m if run.settings.giants else 1)
+    offsets, gains = principal_splits(best, run, candidates.labels, errors)
+    gains, picks = _top(_blurred(candidates.credible(gains, errors), run, blur), run, m)
+    return candidates.labels[picks], gains, offsets[picks]
 
 
 def _promise(best: Partition, errors: Tensor) -> Tensor:

@@ -29,6 +29,7 @@ class Settings:
     principal: bool = False  # split along the principal axis, not in a random direction
     far: bool = False  # or between a cluster and its far rows, if that gains more
     candidates: int = 1  # for each jump, try to split this many clusters
+    giants: bool = False  # a cluster with much of the error can take several jumps at once
     steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
     flow_steps: int = 0  # more for the last round, if many rows still move
 
@@ -69,6 +70,7 @@ _BALANCED = Settings(
     principal=True,
     far=True,
     candidates=6,
+    giants=True,
     steps=4,
     flow_steps=12,
     hartigan=True,

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.offsets import Offsets
 from torchkmu._compute.rows import square_norm, unit_length
+from torchkmu._search import giants
 from torchkmu._search.far import set_far_rows_apart
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
@@ -58,19 +59,24 @@ def _halves(best: Partition, run: Run, sample: Offsets) -> tuple[Tensor, Tensor]
 def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Offsets:
     """Some rows of the targets, weighted to stand for all.
 
-    Half are drawn by weight and half by error, so that a few far rows are not missed.
+    Half are drawn by weight and half by error, so that a few far rows are not missed. A target
+    that repeats gets other rows each time.
     """
     rows, near = run.rows, best.near
-    places = targets.new_full(errors.shape, -1)
-    places[targets] = torch.arange(len(targets), device=rows.device)
-    index = index_of((places >= 0).index_select(0, near.labels))
+    counts = targets.new_zeros(len(errors)).index_add_(0, targets, torch.ones_like(targets))
+    shared = min(SHARED_ROWS, SHARED_VALUES / rows.d)
+    size = max(SAMPLE_ROWS, shared * rows.problems / len(targets))
+    sizes = torch.full_like(errors, size).masked_fill_(counts > 1, max(size, giants.ROWS_PER_JUMP))
+    index = index_of((counts > 0).index_select(0, near.labels))
     labels, weights, first = (
         t.index_select(0, index) for t in (near.labels, rows.weights, near.first)
     )
-    mass, error = (t.index_select(0, labels) for t in (best.clusters.mass, errors))
-    shared = min(SHARED_ROWS, SHARED_VALUES / rows.d)
-    size = max(SAMPLE_ROWS, shared * rows.problems / len(targets))
-    odds = (weights * (1 / mass + first / error) * (size / 2)).clamp_(max=1).to(rows.dtype)
+    mass, error, count, half = (
+        t.index_select(0, labels) for t in (best.clusters.mass, errors, counts, sizes / 2)
+    )
+    weights = weights * count
+    odds = (weights * (1 / mass + first / error) * half).clamp_(max=1).to(rows.dtype)
     kept = index_of(run.chance.uniform(odds) <= odds)
     index, labels, weights = (t.index_select(0, kept) for t in (index, labels, weights / odds))
-    return Offsets(rows, index, weights, best.centers[targets], places.index_select(0, labels))
+    owners = giants.dealt(labels, targets, counts)
+    return Offsets(rows, index, weights, best.centers[targets], owners)
