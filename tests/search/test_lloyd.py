@@ -119,6 +119,13 @@ def test_the_last_round_goes_on_while_rows_flow(settled, work, steps):
     assert settle(partition, run, 2) == steps
 
 
+def test_rounds_that_are_earned_after_the_last_do_not_go_on_again():
+    run = run_on(rows_of(randn(20_000, 16)), 50, Settings(flow_steps=3))
+    first, second = start(run), start(run)
+    run.budget.work = 0
+    assert [settle(partition, run, 2) for partition in (first, second)] == [2 + 3, 2]
+
+
 def test_steps_end_sooner_and_nearly_as_low_if_a_few_rows_may_still_move():
     rows, steps, ends = rows_of(randn(20_000, 3) * torch.tensor([3, 2, 1])), [], []
     for rest in (0.0, 1e-3):

@@ -33,13 +33,15 @@ FLOW_SHARE = 0.05
 def settle(partition: Partition, run: Run, steps: int) -> int:
     """Step in place until the rows rest, or `steps` times. Returns how many steps it took.
 
-    A last round that ends with rows still flowing gets the settings' `flow_steps` too.
+    If the budget ends with rows still flowing, the settings' `flow_steps` follow. That is once in a
+    run, however many more rounds it earns.
     """
 
     def heats() -> Iterator[float]:
         yield from _falling(run, steps)
-        more = run.settings.flow_steps
+        more = 0 if run.flowed else run.settings.flow_steps
         if more and run.budget.spent(run.settings.polish) and _flowing(partition, run):
+            run.flowed = True
             yield from _falling(run, more)
 
     return _steps(partition, run, heats())

@@ -35,6 +35,7 @@ class Run:
         caution: What a lazy step takes the drift of a row's centers to be worth.
         vigor: The share of Hartigan's rule, the heat and the momentum that steps use.
         moved: How many rows the last step moved.
+        flowed: Whether it has had its flow steps.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
         listed: Searches are charged as by shortlists. So are full ones that are as quick, or a
@@ -50,6 +51,7 @@ class Run:
     caution: float = 1.0
     vigor: float = 1.0
     moved: int = 0
+    flowed: bool = False
     calibrated_at: np.ndarray | None = None
     neighborhoods: Neighborhoods | None = None
     listed: bool = False
