@@ -73,7 +73,7 @@ def test_a_lloyd_step_costs_one_read_and_a_fixed_few_operations(monkeypatch, n):
     with Tally(monkeypatch) as tally:
         assert settle(partition, run, 5) == 5
     assert tally.reads == 5
-    assert tally.counts.total() / 5 + Kernel.LAUNCHES <= 44, tally.counts
+    assert tally.counts.total() / 5 + Kernel.LAUNCHES <= 45, tally.counts
 
 
 @pytest.mark.usefixtures("like_a_gpu")

@@ -12,7 +12,7 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import stale
 from torchkmu._search.clusters import Clusters
-from torchkmu._search.hartigan import prices_of
+from torchkmu._search.hartigan import decide, prices_of
 from torchkmu._search.lloyd import _cooling, settle
 from torchkmu._search.settings import EFFORTS, Settings
 from torchkmu._search.start import resume
@@ -66,6 +66,21 @@ def test_a_heavy_row_moves_just_if_that_lowers_the_sse(place, others):
         settle(partition, run, 1)
     least = min(stay.errors().sum(), leave.errors().sum())
     assert partition.sse()[0] == pytest.approx(float(least), rel=1e-5)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("size", "counted"), [(300, 300), (50, 50), (25, 50)])
+def test_a_small_cluster_is_heated_as_one_of_half_the_mean_size(weighted, size, counted):
+    X = randn(400, 2)
+    X[size:] += 100 * torch.eye(3, 2).add(1)[torch.arange(400 - size) % 3]
+    rows = rows_of(X, torch.full((400,), 3.0) if weighted else None)
+    run = run_on(replace(rows, weighted=weighted), 4, Settings(hartigan=True))
+    partition = start(run, X[[0, -1, -2, -3]])
+    near, prices = partition.near, prices_of(partition.clusters)
+    run.chance.coins = lambda like, _: torch.ones_like(like)
+    cold, hot = (decide(run, rows.index, near.labels, near, prices, h) for h in (0, 5))
+    shares = ((hot.first - cold.first) / near.first)[1:size]
+    assert shares.tolist() == pytest.approx([2 * 5 / (counted - 1)] * (size - 1), rel=1e-3)
 
 
 def test_heat_does_not_keep_heavy_rows_on_the_move():

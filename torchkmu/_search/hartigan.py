@@ -20,6 +20,9 @@ SHARE = 0.9
 # A center can follow one row that joins it, but amid large clusters thousands would take up a small
 # one's discount at once. So a cluster counts as having at least this share of the mean mass.
 LEAST_MASS = 1 / 8
+# The heat suits a cluster of the mean mass. It would melt a small one, which so counts as having at
+# least this share of that.
+HEATED_MASS = 1 / 2
 # A very heavy row is on top of its center, and a larger multiple of that distance is only noise.
 MAX_SURCHARGE = 2
 
@@ -60,26 +63,26 @@ def decide(
     `heat` makes staying dearer still, so that rows cross borders and shake the centers loose.
     """
     mass = prices.mass.index_select(0, own)
+    fellows = max(HEATED_MASS * run.rows.total / run.k - 1, 1)  # the fewest, for the heat
     extra = (near.first * run.chance.coins(mass, SHARE * run.vigor)).mul_(near.labels == own)
     if prices.usual is None:
         # (m + 1) / (m - 1) is 1 + 2 / (m - 1). A cluster's only row is on top of its center.
-        stay = near.first.addcdiv(extra, mass.sub_(1).clamp_(min=1), value=2 * (1 + heat))
+        stay = near.first.addcdiv(extra, mass.sub_(1).clamp_(min=1), value=2)
+        stay.addcdiv_(extra, mass.clamp_(min=fellows), value=2 * heat)
     else:
         weights, usual = run.rows.weights.index_select(0, index), prices.usual.index_select(0, own)
         other = prices.mass.index_select(0, near.runners)
-        stay = near.first.addcmul(extra, _surcharge(weights, usual, mass, other, heat))
+        surcharge = _surcharge(weights, usual, mass, other)
+        light = weights.minimum(usual)  # a heavy row's move shakes the centers more as it is
+        rest = mass.sub_(light).clamp_(min=usual.mul_(fellows))
+        stay = near.first.addcmul(extra, surcharge.addcdiv_(light, rest, value=2 * heat))
     leave = near.second < stay
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
     return Nearest(labels, runners, stay, near.second)
 
 
-def _surcharge(weight: Tensor, usual: Tensor, mass: Tensor, other: Tensor, heat: float) -> Tensor:
-    """The share by which staying is dearer than a search for rows of the `usual` weight has found.
-
-    A heavier row gets only their heat. Each of its moves shakes the centers more as it is.
-    """
+def _surcharge(weight: Tensor, usual: Tensor, mass: Tensor, other: Tensor) -> Tensor:
+    """The share by which staying is dearer than a search for the `usual` weight has found."""
     leaving = (mass + usual).div_((mass - weight).clamp_(min=weight))
     ratio = leaving.mul_(other + weight).div_(other.add_(usual))
-    surcharge = ratio.sub_(1).clamp_(0, MAX_SURCHARGE)
-    light = weight.minimum(usual)
-    return surcharge.addcdiv_(light, mass.sub_(light).clamp_(min=light), value=2 * heat)
+    return ratio.sub_(1).clamp_(0, MAX_SURCHARGE)
