@@ -19,10 +19,11 @@ X = randn(3000, 4)
 
 
 def test_more_effort_gives_less_error_and_all_beat_scikit_learn(device):
+    """Here "best" gains 0.1%, and a seed's luck is as much. Hence the many seeds."""
     digits = load_digits().data
     data = torch.tensor(digits, dtype=torch.float32, device=device)
     fast, balanced, best = (
-        sum(float(fit(data, 100, seed=seed).sse) for seed in range(8)) / 8
+        sum(float(fit(data, 100, seed=seed).sse) for seed in range(32)) / 32
         for fit in EFFORTS.values()
     )
     assert best < balanced < fast < KMeans(100, random_state=0).fit(digits).inertia_
