@@ -102,15 +102,15 @@ class Shortlists:
         A list has room for only one. So the rows of a host that has several get new lists.
         """
         k = len(centers)
-        crowded = index_of(take(hosts.bincount(minlength=k) > 1, self.table[:, 0]))
         guests = hosts.new_full((k,), -1).scatter_reduce_(0, hosts, newcomers, "amax").int()
         for place in (0, 1):
             new = guests.index_select(0, self.table[:, place])
             index = index_of(new >= 0)
             index = index[(self.table.index_select(0, index) != new[index, None]).all(1)]
             self.table[index, -1 - place] = new[index]
-        if _can_stand_in(self.finder):
-            self._renew(crowded, centers, None)
+        crowded = hosts.bincount(minlength=k) > 1
+        if crowded.any() and _can_stand_in(self.finder):
+            self._renew(index_of(take(crowded, self.table[:, 0])), centers, None)
 
     def _renew(
         self, index: Tensor, centers: Tensor, scale: Tensor | None, pick: keys.Pick = keys.least
