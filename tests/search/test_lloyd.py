@@ -74,7 +74,7 @@ def test_a_small_cluster_is_heated_as_one_of_half_the_mean_size(weighted, size, 
     X = randn(400, 2)
     X[size:] += 100 * torch.eye(3, 2).add(1)[torch.arange(400 - size) % 3]
     rows = rows_of(X, torch.full((400,), 3.0) if weighted else None)
-    run = run_on(replace(rows, weighted=weighted), 4, Settings(hartigan=True))
+    run = run_on(rows, 4, Settings(hartigan=True))
     partition = start(run, X[[0, -1, -2, -3]])
     near, prices = partition.near, prices_of(partition.clusters)
     run.chance.coins = lambda like, _: torch.ones_like(like)
