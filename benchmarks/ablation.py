@@ -57,6 +57,7 @@ SPECIAL: dict[str, tuple[str, str, Switch]] = {
     "far splits": ("rare-clusters", "balanced", setting(far=False)),
     "merges": ("many-groups", "balanced", no_merges),
     "giants": ("words", "balanced", setting(giants=False)),
+    "shrunken seeds": ("tokens", "fast", setting(shrink=False)),
     "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
     "floats for outliers": ("hidden-states", "balanced", only_int8),
 }

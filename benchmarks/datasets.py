@@ -117,6 +117,14 @@ def hidden_states() -> np.ndarray:
     return torch.cat(states).flatten(0, 1).numpy()
 
 
+@cached
+def tokens() -> np.ndarray:
+    """T5-small's table of token embeddings, whose rows differ in length."""
+    from transformers import AutoModel
+
+    return AutoModel.from_pretrained("google-t5/t5-small").shared.weight.detach().numpy()
+
+
 def words() -> np.ndarray:
     """14,708 x 512 and sparse: the tf-idf of every eighth gloss, over the commonest words."""
     from sklearn.feature_extraction.text import TfidfVectorizer

@@ -28,6 +28,7 @@ MAIN = {
 }
 OTHER = {
     "hidden-states": Workload(datasets.hidden_states, 256),
+    "tokens": Workload(datasets.tokens, 512),
     "heavy-tails": Workload(datasets.heavy_tails, 256),
     "one-gaussian": Workload(datasets.one_gaussian, 512),
     "rare-clusters": Workload(datasets.rare_clusters, 24),

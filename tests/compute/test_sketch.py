@@ -31,7 +31,7 @@ def test_distances_are_kept_to_about_a_quarter(device, X):
 
 def test_seeds_are_distinct_rows_and_find_far_clusters(device):
     X, truth = oracle.blobs(150, 10, d=128, apart=1e4)
-    centers = start._seed(run_on(rows_of(X.to(device)), 150, EFFORTS["fast"]))
+    centers = start._drawn(run_on(rows_of(X.to(device)), 150, EFFORTS["fast"]))
     gaps, which = oracle.distances(centers, X).min(1)
     assert (gaps == 0).all()
     assert len(truth[which].unique()) == 150

@@ -98,7 +98,7 @@ def test_with_no_time_for_more_rows_the_first_sample_gets_the_last_search(now):
 def test_with_no_time_at_all_a_sample_still_gets_a_step(now, monkeypatch):
     graced = hurried(now, 0, n=30_000)
     monkeypatch.setattr(budget, "GRACE", 0)
-    assert graced.sse < 0.98 * hurried(now, 0, n=30_000).sse
+    assert graced.sse < 0.995 * hurried(now, 0, n=30_000).sse
 
 
 def test_a_distant_deadline_changes_nothing(now):

@@ -17,6 +17,7 @@ class Settings:
     distinct: bool = False  # rows that repeat become one, with a weight
     warm: bool = False  # start from fits of growing samples
     sketch: bool = False  # seed by distances in a few random directions
+    shrink: bool = False  # pull the seeds toward the middle, as far as they are noise
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
 
     # The jumps
@@ -62,6 +63,7 @@ _BALANCED = Settings(
     distinct=True,
     warm=True,
     sketch=True,
+    shrink=True,
     first_steps=0,
     bulk=1 / 6,
     taper=1,

@@ -14,6 +14,7 @@ from torchkmu._search.lloyd import settle
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive, seed
+from torchkmu._search.shrinkage import shrunken
 
 # A warm start seeds from a sample of this many rows for each center, and at least this many.
 SEEDING_ROWS_PER_CENTER, SEEDING_ROWS = 2, 2048
@@ -52,6 +53,11 @@ def resume(run: Run, centers: Tensor) -> Partition:
 
 
 def _seed(run: Run) -> Tensor:
+    seeds = _drawn(run)
+    return shrunken(run, seeds) if run.settings.shrink else seeds
+
+
+def _drawn(run: Run) -> Tensor:
     rows, settings = run.rows, run.settings
     size = max(SEEDING_ROWS_PER_CENTER * run.k, SEEDING_ROWS)
     if settings.warm and rows.total >= 2 * size:
