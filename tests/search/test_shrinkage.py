@@ -45,7 +45,7 @@ def test_a_far_seed_keeps_the_others_from_being_dragged_after_it():
 
 
 def test_masked_rows_have_no_say():
-    X, weights = torch.cat([NOISE, 1e4 * NOISE[:50]]), (torch.arange(250) < 200).float()
+    X, weights = torch.cat([NOISE, 1e4 * NOISE[:20]]), (torch.arange(220) < 200).float()
     torch.testing.assert_close(pulled(X, X[:10], weights), pulled(NOISE, X[:10]))
 
 

@@ -107,9 +107,9 @@ class Rows:
         """Where each problem begins in a flat array with `count` entries for each. Shape (B, 1)."""
         return count * torch.arange(self.problems, device=self.device)[:, None]
 
-    def glance(self) -> Tensor:
-        """The index of a few rows, evenly spread. Shape (B, m)."""
-        return self.span(0, self.n, max(1, self.n // GLANCE_ROWS) | 1)
+    def glance(self, count: int = GLANCE_ROWS) -> Tensor:
+        """The index of about so many rows, evenly spread. Shape (B, m)."""
+        return self.span(0, self.n, max(1, self.n // count) | 1)
 
     def subset(self, index: Tensor, weights: Tensor) -> "Rows":
         """Some rows, by an index of shape (B, m), with new weights."""

@@ -13,8 +13,10 @@ from torchkmu._search.run import Run
 
 # In fewer columns, every seed draws the rows around it.
 MIN_COLUMNS = 32
-# Seeds go this share of the way times the ratio of their SSE to the middle's, up to a limit.
+# Seeds go this share of the way, times the ratio of their SSE to the middle's, up to that.
 PULL, MAX_PULL = 0.7, 0.8
+# A rough ratio will do, from this many rows.
+MEASURED_ROWS = 112
 
 
 def shrunken(run: Run, seeds: Tensor) -> Tensor:
@@ -22,7 +24,7 @@ def shrunken(run: Run, seeds: Tensor) -> Tensor:
     rows = run.rows
     if rows.d < MIN_COLUMNS:
         return seeds
-    index, seeds = rows.glance(), seeds.view(rows.problems, run.k, rows.d)
+    index, seeds = rows.glance(MEASURED_ROWS), seeds.view(rows.problems, run.k, rows.d)
     middle = seeds.mean(1, keepdim=True)
     to_seeds = run.finder.distances(index.flatten(), seeds.flatten(0, 1)).view_as(index)
     squares = torch.stack([to_seeds, square_norm(rows.read(index).sub_(middle))])
