@@ -28,6 +28,10 @@ def only_int8() -> AbstractContextManager[Any]:
     return patch.multiple("torchkmu._compute.int8", MAX_BLUR=math.inf, WILD=math.inf)
 
 
+def no_turns() -> AbstractContextManager[Any]:
+    return patch("torchkmu._search.hartigan.TURNS_BELOW_SIZE", 0)
+
+
 def no_merges() -> AbstractContextManager[Any]:
     return patch("torchkmu._search.neighbors.MANY_COLUMNS", math.inf)
 
@@ -51,6 +55,7 @@ GENERAL: dict[str, Switch] = {
 }
 # These act only on one kind of data: a workload of that kind, the effort, and the switch.
 SPECIAL: dict[str, tuple[str, str, Switch]] = {
+    "turns": ("small-batch", "balanced", no_turns),
     "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
     "leaps": ("propulsion", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
     "leaps of under 12%": ("unequal-groups", "balanced", setting(stride=math.inf)),

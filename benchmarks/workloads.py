@@ -27,6 +27,9 @@ MAIN = {
     "embeddings": Workload(datasets.embeddings, 1024),
 }
 OTHER = {
+    "small-batch": Workload(
+        lambda: datasets.embeddings()[:2048].copy(), 1024, lambda: datasets.embeddings()[2048:]
+    ),
     "hidden-states": Workload(datasets.hidden_states, 256),
     "tokens": Workload(datasets.tokens, 512),
     "heavy-tails": Workload(datasets.heavy_tails, 256),

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.nearest import Nearest
+from torchkmu._compute.sums import least_by_label
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.run import Run
 
@@ -25,6 +26,9 @@ LEAST_MASS = 1 / 8
 HEATED_MASS = 1 / 2
 # A very heavy row is on top of its center, and a larger multiple of that distance is only noise.
 MAX_SURCHARGE = 2
+# In a cluster of up to this many rows, one move changes what all others would gain: both rows of a
+# pair gain by leaving it, but not together. So they take turns, if the mean size is below that.
+TINY_SIZE, TURNS_BELOW_SIZE = 4, 12
 
 
 class Prices(NamedTuple):
@@ -33,11 +37,13 @@ class Prices(NamedTuple):
     Attributes:
         scale: (B * k,). m / (m + w) for the usual w. An empty cluster gets no discount at all.
         mass: (B * k,). m.
+        size: (B * k,). How many rows each has.
         usual: (B * k,). The usual w of each one's problem, if the rows have weights.
     """
 
     scale: Tensor
     mass: Tensor
+    size: Tensor
     usual: Tensor | None = None
 
 
@@ -47,12 +53,12 @@ def prices_of(clusters: Clusters) -> Prices:
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
         least = LEAST_MASS * rows.total / mass.shape[1]
         mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
-        return Prices(mass / (mass + 1), mass)
+        return Prices(mass / (mass + 1), mass, clusters.count)
     total = mass.sum(1, keepdim=True)
     usual = total / clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
     mass = mass.clamp(min=usual.maximum(total * (LEAST_MASS / mass.shape[1])))
     scale = (mass / (mass + usual)).flatten().masked_fill_(clusters.count == 0, 1)
-    return Prices(scale, mass.flatten(), usual.expand_as(mass).flatten())
+    return Prices(scale, mass.flatten(), clusters.count, usual.expand_as(mass).flatten())
 
 
 def decide(
@@ -77,8 +83,18 @@ def decide(
         rest = mass.sub_(light).clamp_(min=usual.mul_(fellows))
         stay = near.first.addcmul(extra, surcharge.addcdiv_(light, rest, value=2 * heat))
     leave = near.second < stay
+    if run.rows.total < TURNS_BELOW_SIZE * run.k:
+        leave &= _first_in_line(run, near, near.second - stay, prices.size)
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
     return Nearest(labels, runners, stay, near.second)
+
+
+def _first_in_line(run: Run, near: Nearest, losses: Tensor, size: Tensor) -> Tensor:
+    """Of the rows that would leave a tiny cluster, or join it, only that of the least loss."""
+    ends = torch.stack([near.labels, near.runners])
+    least = torch.stack([least_by_label(labels, losses, len(size)) for labels in ends])
+    bars = run.rows.team.min(least).masked_fill_(size > TINY_SIZE, torch.inf)
+    return (losses <= bars.gather(1, ends)).all(0)
 
 
 def _surcharge(weight: Tensor, usual: Tensor, mass: Tensor, other: Tensor) -> Tensor:

@@ -1,0 +1,63 @@
+"""Hartigan's rule in tiny clusters."""
+
+import pytest
+import torch
+
+import torchkmu
+from tests.oracle import randn, rows_of
+from tests.search.runs import run_on, start
+from torchkmu._search import hartigan
+from torchkmu._search.lloyd import settle
+from torchkmu._search.settings import Settings
+
+# Rows and centers. Either row of the pair gains by joining its neighbor, but both together lose.
+PAIR = torch.tensor([[-1.0], [1], [-2.8], [2.6]]), torch.tensor([[0.0], [-2.8], [2.6]])
+# A row of either pair gains by joining the one in the middle, but both together lose.
+RIVALS = torch.tensor([[-3.8], [-1.8], [0], [1.6], [3.6]]), torch.tensor([[-2.8], [0], [2.6]])
+
+
+@pytest.fixture(autouse=True)
+def every_row_uses_the_rule(monkeypatch):
+    monkeypatch.setattr(hartigan, "SHARE", 1.0)
+
+
+def stepped(X, centers, weights=None):
+    run = run_on(rows_of(X, weights), centers.shape[-2], Settings(hartigan=True))
+    partition = start(run, centers.flatten(0, -2))
+    settle(partition, run, 1)
+    return partition.near.labels.tolist()
+
+
+@pytest.mark.parametrize("weight", [None, 100.0])
+@pytest.mark.parametrize(
+    ("case", "in_turn", "at_once"),
+    [(PAIR, [0, 2, 1, 2], [1, 2, 1, 2]), (RIVALS, [0, 0, 1, 1, 2], [0, 1, 1, 1, 2])],
+)
+def test_only_the_row_that_gains_most_moves(monkeypatch, device, case, in_turn, at_once, weight):
+    X, centers = (t.to(device) for t in case)
+    weights = weight and X.new_full((len(X),), weight)
+    assert stepped(X, centers, weights) == in_turn
+    monkeypatch.setattr(hartigan, "TURNS_BELOW_SIZE", 0)
+    assert stepped(X, centers, weights) == at_once
+
+
+def test_each_problem_of_a_batch_has_its_own_turns():
+    X, centers = (torch.stack([t, 2 * t]) for t in PAIR)
+    assert stepped(X, centers) == [0, 2, 1, 2, 3, 5, 4, 5]
+
+
+def test_several_rows_join_a_larger_cluster_at_once():
+    X = torch.tensor([-3.5, -1.5, 0, 0, 0, 0, 0, 1.4, 3.4])[:, None]
+    assert stepped(X, torch.tensor([[-2.5], [0], [2.4]])) == [0, 1, 1, 1, 1, 1, 1, 1, 2]
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+def test_with_a_few_rows_for_each_center_a_fit_ends_clearly_lower_for_it(monkeypatch, effort):
+    monkeypatch.undo()
+
+    def error():
+        return sum(torchkmu.fit(randn(800, 64), 256, effort=effort, seed=s).sse for s in range(3))
+
+    lower = error()
+    monkeypatch.setattr(hartigan, "TURNS_BELOW_SIZE", 0)
+    assert lower < 0.99 * error()
