@@ -17,6 +17,7 @@ from torchkmu._entry import request
 
 # Within its context, fits do without something.
 Switch = Callable[[], AbstractContextManager[Any]]
+Options = dict[str, Any]
 
 
 def setting(**change: Any) -> Switch:
@@ -30,6 +31,10 @@ def only_int8() -> AbstractContextManager[Any]:
 
 def no_turns() -> AbstractContextManager[Any]:
     return patch("torchkmu._search.hartigan.TURNS_BELOW_SIZE", 0)
+
+
+def no_evening() -> AbstractContextManager[Any]:
+    return patch("torchkmu._search.hartigan.EVENED_BELOW_SIZE", 0)
 
 
 def no_merges() -> AbstractContextManager[Any]:
@@ -53,24 +58,27 @@ GENERAL: dict[str, Switch] = {
     "low precision": partial(patch, "torchkmu._compute.backends.NARROW_MIN_D", math.inf),
     "bags": partial(patch, "torchkmu._compute.bags.MIN_D", math.inf),
 }
-# These act only on one kind of data: a workload of that kind, the effort, and the switch.
-SPECIAL: dict[str, tuple[str, str, Switch]] = {
-    "turns": ("small-batch", "balanced", no_turns),
-    "calming": ("noise", "balanced", partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
-    "leaps": ("propulsion", "fast", partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
-    "leaps of under 12%": ("unequal-groups", "balanced", setting(stride=math.inf)),
-    "far splits": ("rare-clusters", "balanced", setting(far=False)),
-    "merges": ("many-groups", "balanced", no_merges),
-    "giants": ("words", "balanced", setting(giants=False)),
-    "shrunken seeds": ("tokens", "fast", setting(shrink=False)),
-    "flow": ("one-gaussian", "fast", setting(flow_steps=0)),
-    "floats for outliers": ("hidden-states", "balanced", only_int8),
+DEFAULT: Options = {}
+FAST, COSINE = {"effort": "fast"}, {"metric": "cosine"}
+# These act only on one kind of data: a workload of that kind, options of `fit`, and the switch.
+SPECIAL: dict[str, tuple[str, Options, Switch]] = {
+    "turns": ("small-batch", DEFAULT, no_turns),
+    "even discounts": ("noise", COSINE, no_evening),
+    "calming": ("noise", DEFAULT, partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
+    "leaps": ("propulsion", FAST, partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
+    "leaps of under 12%": ("unequal-groups", DEFAULT, setting(stride=math.inf)),
+    "far splits": ("rare-clusters", DEFAULT, setting(far=False)),
+    "merges": ("many-groups", DEFAULT, no_merges),
+    "giants": ("words", DEFAULT, setting(giants=False)),
+    "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
+    "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
+    "floats for outliers": ("hidden-states", DEFAULT, only_int8),
 }
 
 
-def effects(workload: str, effort: str, switches: Collection[Switch], seeds: int) -> list[str]:
+def effects(workload: str, options: Options, switches: Collection[Switch], seeds: int) -> list[str]:
     """Of each switch on the mean SSE and the median time. They take turns, seed by seed."""
-    fit = partial(torchkmu.fit, WORKLOADS[workload].rows(), WORKLOADS[workload].k, effort=effort)
+    fit = partial(torchkmu.fit, WORKLOADS[workload].rows(), WORKLOADS[workload].k, **options)
     fit()
 
     def trial(switch: Switch, seed: int) -> Measured:
@@ -86,8 +94,13 @@ def effects(workload: str, effort: str, switches: Collection[Switch], seeds: int
 
 
 def special_lines(seeds: int) -> Iterator[list[str]]:
-    for name, (workload, effort, switch) in SPECIAL.items():
-        yield [name, workload, effort, *effects(workload, effort, [switch], seeds)]
+    for name, (workload, options, switch) in SPECIAL.items():
+        yield [
+            name,
+            workload,
+            " ".join(options.values()),
+            *effects(workload, options, [switch], seeds),
+        ]
 
 
 def main() -> None:
@@ -96,9 +109,9 @@ def main() -> None:
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=usual)
     parser.add_argument("--seeds", type=int, default=1)
     args = parser.parse_args()
-    columns = [effects(name, "balanced", GENERAL.values(), args.seeds) for name in args.workloads]
+    columns = [effects(name, DEFAULT, GENERAL.values(), args.seeds) for name in args.workloads]
     table(["SSE and time without", *args.workloads], zip(GENERAL, *columns, strict=True))
-    table(["without", "workload", "effort", "SSE and time"], special_lines(args.seeds))
+    table(["without", "workload", "options", "SSE and time"], special_lines(args.seeds))
 
 
 if __name__ == "__main__":

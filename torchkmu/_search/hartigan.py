@@ -29,6 +29,8 @@ MAX_SURCHARGE = 2
 # In a cluster of up to this many rows, one move changes what all others would gain: both rows of a
 # pair gain by leaving it, but not together. So they take turns, if the mean size is below that.
 TINY_SIZE, TURNS_BELOW_SIZE = 4, 12
+# Under the cosine metric, the discounts are evened out if the mean size is below this.
+EVENED_BELOW_SIZE = 64
 
 
 class Prices(NamedTuple):
@@ -49,7 +51,10 @@ class Prices(NamedTuple):
 
 def prices_of(clusters: Clusters) -> Prices:
     rows = clusters.rows
-    mass = clusters.mass.to(rows.dtype).view(rows.problems, -1)
+    mass = clusters.mass.view(rows.problems, -1)
+    if rows.spherical and rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
+        mass = _evened(mass, clusters.errors().view_as(mass))
+    mass = mass.to(rows.dtype)
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
         least = LEAST_MASS * rows.total / mass.shape[1]
         mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
@@ -87,6 +92,17 @@ def decide(
         leave &= _first_in_line(run, near, near.second - stay, prices.size)
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
     return Nearest(labels, runners, stay, near.second)
+
+
+def _evened(mass: Tensor, errors: Tensor) -> Tensor:
+    """Nearer to the mean mass, the more that rows point away from their unit centers.
+
+    Noise lengthens a small cluster's mean, which keeps rows away as much as its discount draws
+    them. A unit center has lost that length, so they would all come at once.
+    """
+    mean = mass.mean(1, keepdim=True)
+    cosine = 1 - errors.mean(1, keepdim=True) / (2 * mean)
+    return (mass / mean).clamp_(min=0).pow_(cosine.clamp_(min=0)).mul_(mean)
 
 
 def _first_in_line(run: Run, near: Nearest, losses: Tensor, size: Tensor) -> Tensor:

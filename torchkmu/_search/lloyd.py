@@ -117,9 +117,12 @@ def _spend(partition: Partition, run: Run, heats: Iterable[float]) -> None:
 
 
 def _flowing(partition: Partition, run: Run) -> bool:
-    """Rows that only Hartigan's rule has moved do not count. Small clusters always have many."""
+    """Rows that only Hartigan's rule has moved do not count. Small clusters always have many.
+
+    Under the cosine metric they do: without those steps a quick fit ends some percent higher.
+    """
     rows, near = run.rows, partition.near
-    (swapped,) = rows.team.counts(int((near.second < near.first).sum()))
+    (swapped,) = [0] if rows.spherical else rows.team.counts(int((near.second < near.first).sum()))
     return run.moved - swapped > FLOW_SHARE * rows.problems * rows.total
 
 
