@@ -25,20 +25,12 @@ def setting(**change: Any) -> Switch:
     return partial(patch.object, request, "_settings", lambda r: replace(usual(r), **change))
 
 
+def constant(name: str, value: float) -> Switch:
+    return partial(patch, f"torchkmu.{name}", value)
+
+
 def only_int8() -> AbstractContextManager[Any]:
     return patch.multiple("torchkmu._compute.int8", MAX_BLUR=math.inf, WILD=math.inf)
-
-
-def no_turns() -> AbstractContextManager[Any]:
-    return patch("torchkmu._search.hartigan.TURNS_BELOW_SIZE", 0)
-
-
-def no_evening() -> AbstractContextManager[Any]:
-    return patch("torchkmu._search.hartigan.EVENED_BELOW_SIZE", 0)
-
-
-def no_merges() -> AbstractContextManager[Any]:
-    return patch("torchkmu._search.neighbors.MANY_COLUMNS", math.inf)
 
 
 GENERAL: dict[str, Switch] = {
@@ -55,20 +47,20 @@ GENERAL: dict[str, Switch] = {
     "lazy steps": setting(lazy=False),
     "shortlists": setting(shortlists=False),
     "neighborhoods": setting(neighborhoods=False),
-    "low precision": partial(patch, "torchkmu._compute.backends.NARROW_MIN_D", math.inf),
-    "bags": partial(patch, "torchkmu._compute.bags.MIN_D", math.inf),
+    "low precision": constant("_compute.backends.NARROW_MIN_D", math.inf),
+    "bags": constant("_compute.bags.MIN_D", math.inf),
 }
 DEFAULT: Options = {}
 FAST, COSINE = {"effort": "fast"}, {"metric": "cosine"}
 # These act only on one kind of data: a workload of that kind, options of `fit`, and the switch.
 SPECIAL: dict[str, tuple[str, Options, Switch]] = {
-    "turns": ("small-batch", DEFAULT, no_turns),
-    "even discounts": ("noise", COSINE, no_evening),
-    "calming": ("noise", DEFAULT, partial(patch, "torchkmu._search.run.STAMPEDE", math.inf)),
-    "leaps": ("propulsion", FAST, partial(patch, "torchkmu._search.pace.LEAP", math.inf)),
+    "turns": ("small-batch", DEFAULT, constant("_search.hartigan.TURNS_BELOW_SIZE", 0)),
+    "even discounts": ("noise", COSINE, constant("_search.hartigan.EVENED_BELOW_SIZE", 0)),
+    "calming": ("noise", DEFAULT, constant("_search.run.STAMPEDE", math.inf)),
+    "leaps": ("propulsion", FAST, constant("_search.pace.LEAP", math.inf)),
     "leaps of under 12%": ("unequal-groups", DEFAULT, setting(stride=math.inf)),
     "far splits": ("rare-clusters", DEFAULT, setting(far=False)),
-    "merges": ("many-groups", DEFAULT, no_merges),
+    "merges": ("many-groups", DEFAULT, constant("_search.neighbors.MANY_COLUMNS", math.inf)),
     "giants": ("words", DEFAULT, setting(giants=False)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
