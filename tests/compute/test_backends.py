@@ -215,11 +215,12 @@ def test_the_environment_forces_a_back_end(monkeypatch):
 @pytest.mark.parametrize("problems", [1, 2])
 def test_far_rows_that_a_glance_misses_are_told_apart(device, d, problems):
     X = randn(problems, 6000, d)
-    X[-1, 1:21] += 1e6 + 30 * randn(4, d, seed=1).repeat(5, 1)
-    centers = torch.cat([X[:, 1:5], X[:, 100:352] / 2], 1)
+    far = rows_of(X).glance()[0, :20] + 1
+    X[-1, far] += 1e6 + 30 * randn(4, d, seed=1).repeat(5, 1)
+    centers = torch.cat([X[:, far[:4]], X[:, 100:352] / 2], 1)
     finder = Finder(rows_of(X.to(device)), 256)
     quickest = finder.backends[0]
     finder.calibrate(centers.flatten(0, 1).to(device))
     assert finder.backends[0] is quickest
     near = finder.nearest(finder.rows.index, centers.flatten(0, 1).to(device))
-    assert (near.labels.view(problems, -1)[-1, 1:21] % 256).tolist() == [0, 1, 2, 3] * 5
+    assert (near.labels.view(problems, -1)[-1, far] % 256).tolist() == [0, 1, 2, 3] * 5

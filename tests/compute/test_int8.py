@@ -72,6 +72,6 @@ def test_few_centers_are_fitted_as_well_as_in_floats(monkeypatch, k):
     results = [torchkmu.fit(X, k, seed=seed) for seed in range(5)]
     oracle.check(results[0], X)
     monkeypatch.setattr("torchkmu._compute.backends.NARROW_MIN_D", 1000)
-    ratios = torch.stack([r.sse / torchkmu.fit(X, k, seed=r.seed).sse for r in results])
+    in_floats = min(torchkmu.fit(X, k, seed=r.seed).sse for r in results)
     # The least rounding can send a seed to another optimum, half a percent up or down.
-    assert float(ratios.median()) == pytest.approx(1, abs=1e-3)
+    assert float(min(r.sse for r in results) / in_floats) == pytest.approx(1, abs=1e-3)

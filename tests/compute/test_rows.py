@@ -32,3 +32,11 @@ def test_views_are_the_rows_as_read_and_are_copied_only_if_need_be(rows, index, 
     assert torch.equal(torch.cat(views, -2), rows.read(index))
     homes = {x.untyped_storage().data_ptr() for x in views}
     assert (homes == {rows.data.untyped_storage().data_ptr()}) == in_place
+
+
+@pytest.mark.parametrize("length", [2, 3, 50, 64, 127, 197, 257])
+@pytest.mark.parametrize("sequences", [233, 256, 768])
+def test_a_glance_at_sequences_sees_no_position_much_more_than_its_share(sequences, length):
+    (index,) = rows_of(torch.zeros(sequences * length, 1)).glance()
+    assert index.diff().min() > 0
+    assert (index % length).bincount().max() / len(index) < 1 / length + 0.1

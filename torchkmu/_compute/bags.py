@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchkmu._compute.indexing import index_of, order_by, take
+from torchkmu._compute.indexing import index_of, order_by, scattered, take
 from torchkmu._compute.rows import GLANCE_ROWS, Rows
 from torchkmu._compute.sparse import summed
 
@@ -123,7 +123,7 @@ def _heavy(rows: Rows) -> Tensor | None:
     if not rows.weighted:
         return None
     positive = rows.weights[rows.weights > 0]
-    some = positive[:: len(positive) // GLANCE_ROWS | 1].sort().values
+    some = positive[scattered(len(positive), GLANCE_ROWS, rows.device)].sort().values
     most = min(MAX_WEIGHT_RATIO * some[len(some) // 10], MAX_WEIGHT_RANGE * positive.min())
     return rows.weights > most if positive.max() > most else None
 

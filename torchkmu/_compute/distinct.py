@@ -34,7 +34,7 @@ class Distinct(NamedTuple):
         n, suitable = len(rows), rows.problems == rows.team.size == 1 and not rows.hardware.gpu
         if not (suitable and k >= MIN_K and MIN_ROWS <= n <= rows.room / PEAK_BYTES):
             return None
-        _, copies = _sorted(rows, rows.span(0, n, n // PROBE_ROWS | 1)[0])
+        _, copies = _sorted(rows, rows.glance(PROBE_ROWS)[0])
         if copies.sum() < PROBE_SHARE * len(copies):
             return None
         order, copies = _sorted(rows, rows.index)

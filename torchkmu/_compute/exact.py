@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats
-from torchkmu._compute.indexing import index_of
+from torchkmu._compute.indexing import index_of, scattered
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
 from torchkmu._compute.rerank import CONTENDERS, rerank
@@ -40,7 +40,7 @@ def _int8_is_slower(finder: Finder, index: Tensor, centers: Tensor) -> bool:
         return True
     if len(index) < MIN_PROBED_ROWS or k == 1:
         return False
-    glance = index[:: len(index) // GLANCE_ROWS | 1]
+    glance = index[scattered(len(index), GLANCE_ROWS, index.device)]
     _, close = _attempt(finder, 0, glance, centers, crowded=True)
     return len(close) > MAX_PASSED_ON * len(glance)
 

@@ -1,4 +1,4 @@
-"""Kinds of indexing that torch's usual spelling is slow at."""
+"""Kinds of indexing that torch lacks, or that its usual spelling is slow at."""
 
 import numpy as np
 import torch
@@ -8,6 +8,16 @@ from torch import Tensor
 def take(values: Tensor, index: Tensor) -> Tensor:
     """`values[index]`."""
     return values.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+
+def scattered(n: int, count: int, device: torch.device) -> Tensor:
+    """About `count` places below n, in order and evenly spread. They are the same every time.
+
+    Even steps would not do. Among sequences they could all fall on the first token of one.
+    """
+    step = max(1, n // count)
+    offsets = np.random.default_rng(0).integers(step, size=n // step)
+    return torch.from_numpy(offsets + step * np.arange(len(offsets))).to(device)
 
 
 def order_by(labels: Tensor, k: int) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkmu._compute.indexing import take
+from torchkmu._compute.indexing import scattered, take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import EVERY, Rows
 from torchkmu._compute.tiled import Bounds, Place, Tiled, Tiles, reach
@@ -80,7 +80,8 @@ class Narrow(Tiled):
         r^2 / a + a l^2 whatever a is, and with a suitable one hardly less.
         """
         c = self._encode_centers(centers)
-        _, usual = next(self._codes(index[:, :: index.shape[1] // FEW_ROWS + 1], EVERY, 0))
+        few = index[:, scattered(index.shape[1], FEW_ROWS, index.device)]
+        _, usual = next(self._codes(few, EVERY, 0))
         a, b = _balance(usual.rounding, c.length), _balance(c.rounding, usual.length)
         sums = 2 * self._summing_error()
         c_error = (c.length + c.rounding).square() * (a + sums) + (c.rounding / b) * c.rounding

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.indexing import scattered
 from torchkmu._compute.team import Team
 from torchkmu._compute.upload import Upload
 
@@ -109,7 +110,7 @@ class Rows:
 
     def glance(self, count: int = GLANCE_ROWS) -> Tensor:
         """The index of about so many rows, evenly spread. Shape (B, m)."""
-        return self.span(0, self.n, max(1, self.n // count) | 1)
+        return scattered(self.n, count, self.device) + self.firsts(self.n)
 
     def subset(self, index: Tensor, weights: Tensor) -> "Rows":
         """Some rows, by an index of shape (B, m), with new weights."""
