@@ -52,3 +52,16 @@ def test_coins_keep_their_odds_and_differ_from_call_to_call(device):
         assert float(tosses.mean()) == pytest.approx(odds, abs=0.02)
         assert (tosses.mean(0) - odds).abs().max() < 0.2
     assert len(chance.coins(like.repeat(3), 0.45)) == 15_000
+
+
+@pytest.mark.parametrize(("crowd", "size"), [(40_000, 20_000), (2000, 1000)])
+def test_a_crowd_of_far_rows_leaves_room_for_the_others_and_for_a_few_farther_ones(crowd, size):
+    X = randn(200_000, 2)
+    X[:crowd] += 1000
+    X[-3:] = 1e6
+    rows = rows_of(X)
+    some = sample(rows, size, Chance(0, rows))
+    near = some.members >= crowd
+    assert 0.3 < near.float().mean() < 0.6
+    assert float(some.weights[near].sum()) == pytest.approx(200_000 - crowd, rel=0.1)
+    assert some.members[-3:].tolist() == [199_997, 199_998, 199_999]

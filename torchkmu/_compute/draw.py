@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkmu._compute.rows import Rows
+from torchkmu._compute.rows import GLANCE_ROWS, Rows
 
 # A sample favours rows whose squared distance from the middle is above this many times the usual.
 FAR = 8
+# A glance sees about this many rows of a group that is as large as the sample.
+CROWD_ROWS = 32
 # The stock of coins has at least this many more than are taken at once.
 SPARE_COINS = 1024
 
@@ -78,25 +80,31 @@ def _pick(odds: Tensor, m: int, chance: Chance) -> Tensor:
 
 
 def sample(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = None) -> Rows:
-    """About `size` of each problem's rows over all ranks, weighted so that they stand for all.
-
-    This is priority sampling (Duffield, Lund and Thorup). Heavy and far-out rows are surely kept.
-    """
+    """A `sample_by` weight, in which far-out rows are more likely."""
     if size >= rows.total:
         return rows
+    lengths = lengths or rows.lengths
+    far = _far(rows, size / rows.total, lengths) if rows.n else 1  # a rank may have no rows
+
+    def odds_of(index: Tensor) -> Tensor:
+        return rows.weights[index] * lengths(index).square_().div_(far).clamp_(1, 2.0**60)
+
+    return sample_by(odds_of, rows, size, chance)
+
+
+def sample_by(odds_of: Callable[[Tensor], Tensor], rows: Rows, size: float, chance: Chance) -> Rows:
+    """About `size` of each problem's rows over all ranks, weighted so that they stand for all.
+
+    This is priority sampling (Duffield, Lund and Thorup). Rows of high odds are surely kept.
+    """
     m = math.ceil(size * rows.n / rows.total)
     if m == rows.n:
         return rows.subset(rows.span(0, m), rows.weights)
-    lengths = lengths or rows.lengths
-    usual = lengths(rows.glance()).square_().sort(1).values
-    far = FAR * usual[:, usual.shape[1] * 3 // 4, None].clamp(min=2.0**-60)
     index = rows.span(0, 0)
-    odds = priority = far[:, :0]
+    odds = priority = rows.weights[index]
     block = max(m, rows.tile_bytes // 8 // rows.problems)
     for start in range(0, rows.n, block):
-        new = rows.span(start, start + block)
-        spread = lengths(new).square_()
-        new_odds = rows.weights[new] * (spread / far).clamp_(1, 2.0**60)
+        new_odds = odds_of(new := rows.span(start, start + block))
         index, odds = torch.cat([index, new], 1), torch.cat([odds, new_odds], 1)
         priority = torch.cat([priority, new_odds / chance.uniform(new_odds)], 1)
         priority, kept = priority.topk(min(m + 1, priority.shape[1]), sorted=False)
@@ -108,3 +116,15 @@ def sample(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = No
     index, order = index.scatter_(1, loser, len(rows)).flatten().sort()
     size = rows.problems * m
     return rows.subset(index[:size].view(-1, m), weights.flatten()[order[:size]])
+
+
+def _far(rows: Rows, share: float, lengths: Lengths) -> Tensor:
+    """The squared length above which a sample of this `share` favours a row. Shape (B, 1).
+
+    Many far rows would crowd out all others. It is at least the mean, so that they get about half
+    of the sample. That mean leaves out the farthest, as many as would fill a quarter.
+    """
+    index = rows.glance(max(GLANCE_ROWS, int(min(CROWD_ROWS / share, share * rows.n))))
+    squares, m = lengths(index).square_().sort(1).values, index.shape[1]
+    mean = squares[:, : m - int(m * share / 4)].mean(1)
+    return mean.maximum(FAR * squares[:, m * 3 // 4]).clamp_(min=2.0**-60)[:, None]
