@@ -64,6 +64,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "giants": ("words", DEFAULT, setting(giants=False)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
+    "a second sample": ("tailed-groups", DEFAULT, constant("_search.solve.MAX_RETAKES", 0)),
     "floats for outliers": ("hidden-states", DEFAULT, only_int8),
 }
 

@@ -138,6 +138,13 @@ def heavy_tails() -> np.ndarray:
     return np.random.default_rng(0).standard_t(2, (50_000, 64)).astype(np.float32)
 
 
+def tailed_groups() -> np.ndarray:
+    """200,000 x 8 in eight groups far apart, each with the tails of Student's t."""
+    rng = np.random.default_rng(0)
+    means = 1000 * rng.standard_normal((8, 8))
+    return (means.repeat(25_000, 0) + rng.standard_t(2, (200_000, 8))).astype(np.float32)
+
+
 def one_gaussian() -> np.ndarray:
     """60,000 x 256 with no clusters: a 16-d Gaussian, mapped linearly, and a little noise."""
     normal = np.random.default_rng(0).standard_normal

@@ -33,6 +33,7 @@ OTHER = {
     "hidden-states": Workload(datasets.hidden_states, 256),
     "tokens": Workload(datasets.tokens, 512),
     "heavy-tails": Workload(datasets.heavy_tails, 256),
+    "tailed-groups": Workload(datasets.tailed_groups, 64),
     "one-gaussian": Workload(datasets.one_gaussian, 512),
     "rare-clusters": Workload(datasets.rare_clusters, 24),
     "many-groups": Workload(datasets.many_groups, 256),

@@ -122,6 +122,14 @@ def with_spare_centers(giant):
     return torch.cat([giant, spare, spare]), torch.cat([giant.mean(0, keepdim=True), spare])
 
 
+def with_strays(n):
+    """Two clusters far apart, and six rows between them that hold nearly all of the error."""
+    X = randn(n, 2)
+    X[:, 0] += 1e4 * (torch.arange(n) % 2 * 2 - 1)
+    X[-6:, 0] = torch.linspace(-7000, 7000, 6)
+    return X
+
+
 def rows_of(X, weights=None, room=1 << 26, hardware=None):
     """X, (n, d) or (B, n, d), as the lower layers see it."""
     data = X.flatten(0, -2)

@@ -11,7 +11,7 @@ import torch.multiprocessing as mp
 
 import torchkmu
 from tests import oracle
-from tests.oracle import groups, hub, randn, with_spare_centers
+from tests.oracle import groups, hub, randn, with_spare_centers, with_strays
 from torchkmu._compute.team import Ranks
 
 RANKS = 3
@@ -45,6 +45,7 @@ FITS = {
     "given centers": (X, [100, 200], 64, {"init": 100 + X[:64]}),
     "few distinct": (FEW, [1, 14], 5, {}),
     "far rows on one rank": (RARE, [0, 12_000], 4, {"init": X[:4]}),
+    "a second sample": (with_strays(200_000), [0, 90_000], 16, {"effort": "fast"}),
     "wild on one rank": (WILD, [100, 200], 8, {}),
     "streamed": (randn(300_000, 2), [10, 200_000], 32, {"memory_limit": 10 << 20}),
 }

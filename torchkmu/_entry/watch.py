@@ -67,6 +67,9 @@ class Watch:
             raise failure or RuntimeError("The callback failed on another rank.")
         return stops > 0
 
+    def start_over(self) -> None:
+        self.histories = [[] for _ in self.histories]
+
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()

@@ -12,7 +12,7 @@ from torchkmu._compute.bags import packed
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._search import samples
+from torchkmu._search import retake, samples
 from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
 from torchkmu._search.finish import finish, refilled
 from torchkmu._search.labels import Labeling, sweep
@@ -38,6 +38,8 @@ WARM_SHARE = 0.12
 KEPT_SHARE = 0.35
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
+# A sample that has misled the search is taken anew at most this often.
+MAX_RETAKES = 2
 
 # A partition in a list. The search takes it out, so that it is freed once it is beaten.
 Handover = list[Partition]
@@ -51,6 +53,9 @@ class Watcher(Protocol):
 
     def round_ended(self, trial: Trial, best: Partition, sse: np.ndarray) -> bool:
         """Returns True to stop the search."""
+
+    def start_over(self) -> None:
+        """The rounds so far were on a sample that another one replaces."""
 
 
 class Solution(NamedTuple):
@@ -82,9 +87,24 @@ class Solver:
     def solve(self, centers: Tensor | None) -> Solution:
         given, self.rows = self.rows, samples.unmasked(self.rows, self.k, self.capacity)
         goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
-        some_masked = self.rows is not given
         if goal is not given:
             self.clock.reserve_for_preparing(given)
+        solution, misled = self._fit(goal, centers, given)
+        for _ in range(MAX_RETAKES):
+            if not (misled and self._affords_retake(goal)):
+                break
+            centers = solution.labeling.centers
+            goal = retake.sample_by_error(given, solution.labeling, goal.total, self.chance)
+            del solution  # before the next labels take as much memory
+            self.watcher.start_over()
+            solution, misled = self._fit(goal, centers, given)
+        if self.clock.hurried and "callback" not in solution.stop_reasons:
+            return solution._replace(stop_reasons=["max_time"] * given.problems)
+        return solution
+
+    def _fit(self, goal: Rows, centers: Tensor | None, given: Rows) -> tuple[Solution, bool]:
+        """Search the `goal` and label the `given` rows. Also whether a sample has misled it."""
+        some_masked = self.rows is not given
         if goal is self.rows and self.settings.narrow:
             goal = self.rows = packed(goal)
         whole = self._finder(goal)
@@ -98,12 +118,18 @@ class Solver:
         if some_masked:
             run = self._over(given, centers, whole)
         labeling = finish(run, centers, self.center_dtype)
-        if self.clock.hurried and "callback" not in stop_reasons:
-            stop_reasons = ["max_time"] * rows.problems
         if rows is not self.rows or self.settings.retries is None:
             # What a sample gained stands for all rows. Without jumps, nothing was gained.
             initial_sse = labeling.sse + (initial_sse - sse)
-        return Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
+        solution = Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
+        may_go_on = rows is not self.rows and "callback" not in stop_reasons
+        return solution, may_go_on and retake.misled(rows, sse, labeling)
+
+    def _affords_retake(self, goal: Rows) -> bool:
+        """Drawing it costs about as much as the labels did."""
+        self.clock.charge(self.clock.final_work)
+        work = self.clock.final_work + pass_work(goal, self.k)
+        return not self.clock.hurried and self.clock.affords(work)
 
     def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover]:
         """The last search's run and first state."""

@@ -1,0 +1,42 @@
+"""A second sample, for when the first has missed rows that matter.
+
+A few rows can hold much of the error without being far from the middle of the data: a rare cluster
+between large ones, or the tails of each. Only the final labels show that.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkmu._compute.draw import Chance, sample_by
+from torchkmu._compute.rows import Rows
+from torchkmu._search.labels import Labeling
+
+# All rows have a larger error than a fair sample of them promises: by up to this share by chance,
+# and by this over the sample's rows for each center, since the centers were fitted to those.
+BY_CHANCE, BY_FITTING = 0.04, 20
+
+
+def misled(sample: Rows, promised: np.ndarray, labeling: Labeling) -> bool:
+    """Whether some problem's SSE is well above what was `promised` by the sample."""
+    size = sample.total / labeling.counts.shape[1]
+    return bool((labeling.sse > promised * (1 + BY_CHANCE + BY_FITTING / size)).any())
+
+
+def sample_by_error(rows: Rows, labeling: Labeling, size: float, chance: Chance) -> Rows:
+    """A third is drawn by error, a third by weight, and a third evenly from each cluster.
+
+    Without the last, a far row that has a center to itself would be lost.
+    """
+    k = labeling.counts.shape[1]
+    mass = rows.team.sum(rows.weights.view(rows.problems, rows.n).sum(1, keepdim=True))
+    sse = torch.from_numpy(labeling.sse).to(mass).clamp_(min=torch.finfo(mass.dtype).tiny)[:, None]
+    labels, counts = labeling.labels.flatten(), labeling.counts.flatten()
+
+    def odds_of(index: Tensor) -> Tensor:
+        own, weights = labels[index] + rows.firsts(k), rows.weights[index]
+        distances = rows.distances(index.flatten(), labeling.centers, own.flatten())
+        errors = weights * distances.view_as(index)
+        return errors / sse + weights / mass + weights.sign() / (k * counts[own])
+
+    return sample_by(odds_of, rows, size, chance)
