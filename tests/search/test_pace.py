@@ -21,6 +21,9 @@ def note(pace, made, gain, outright):
         ([0.2, 0.05, 0.05], ""),
         ([0.2, 0.03], "effort"),
         ([0.2, 0.03, 0.05], "effort"),
+        ([0.2, -0.5], ""),
+        ([0.2, -0.05], "effort"),
+        ([-0.5], "effort"),
     ],
 )
 def test_leaps_go_on_past_the_budget_while_each_jump_gains_a_mean_error(gains, reason):

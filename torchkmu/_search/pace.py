@@ -9,6 +9,7 @@ from torchkmu._search.run import Run
 REGROWTH = 1.5
 # A round that gains this share of the SSE earns another, whatever the effort. After such a leap, so
 # does one whose jumps each gain a cluster's mean error: they still find clusters without a center.
+# So does one that loses this share: one bad jump can spoil the others, and fewer are tried.
 LEAP = 0.12
 # So does a round that gains the settings' `stride`, with this share of a mean error for each jump.
 # Less than that is what the steps would have gained anyway.
@@ -43,7 +44,8 @@ class Pace:
         leap = np.minimum(LEAP, share) if self.leaping else LEAP
         enough = np.minimum(leap, np.maximum(stride, STRIDE_PER_JUMP * share))
         sure = np.minimum(gain, outright)
-        self.leaping = bool(((gain > enough) | (sure > OUTRIGHT_STRIDE * stride)).any())
+        spoilt = self.leaping & (made > 1) & (gain < -LEAP)
+        self.leaping = bool(((gain > enough) | (sure > OUTRIGHT_STRIDE * stride) | spoilt).any())
         self._pay(free=sure.mean() > stride)
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         wanted = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int)
