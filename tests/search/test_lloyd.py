@@ -5,7 +5,7 @@ import torch
 from sklearn.cluster import KMeans
 
 import torchkmu
-from tests.oracle import randn, rows_of
+from tests.oracle import distances, randn, rows_of
 from tests.search.runs import run_on, start
 from torchkmu._compute import onednn, shortlists, sparse
 from torchkmu._compute.finder import Finder
@@ -249,3 +249,20 @@ def test_the_clock_notes_if_steps_cool_sooner_for_it(time_left, sooner):
     clock.left = 1.0
     first, clock.left = next(heats), time_left
     assert (next(heats) < 0.8 * first, clock.hurried) == (sooner, sooner)
+
+
+def test_steps_become_more_precise_once_the_clusters_have_got_tight():
+    X = randn(3000, 2) + torch.tensor([[-1e5, 0], [1e5, 0], [1.2e5, 0]]).repeat(1000, 1)
+    run = run_on(rows_of(X), 6, Settings())
+    partition = start(run, torch.cat([X[0:12:3], torch.tensor([[2e4, 0], [1.9e5, 0]])]))
+    assert settle(partition, run, 1000) < 100
+    assert torch.equal(partition.near.labels, distances(X, partition.centers).argmin(1))
+
+
+def test_plain_steps_end_where_only_blurred_rows_move():
+    X = randn(3000, 2) + torch.tensor([[-1e5, 0], [1e5, 0], [1.2e5, 0]]).repeat(1000, 1)
+    run = run_on(rows_of(X), 9, Settings())
+    partition = start(run, torch.cat([X[0:24:3], X[1:2]]))
+    run.calibrate(partition.centers, partition.sse())
+    assert settle(partition, run, 1000) < 200
+    assert run.moved > 0

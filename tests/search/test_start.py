@@ -27,10 +27,17 @@ def test_one_from_a_smaller_sample_costs_no_second_pass_and_jumps_first():
     assert best.clusters.count.min() > 0
 
 
-@pytest.mark.parametrize(("shift", "checks"), [(0, 1), (3, 2)])
+@pytest.mark.parametrize(("shift", "checks"), [(0, 1), (3, 3)])
 def test_the_precision_is_checked_again_only_if_the_error_has_halved(monkeypatch, shift, checks):
     run, calls = run_on(rows_of(X), 10, Settings()), []
     monkeypatch.setattr(run.finder, "calibrate", calls.append)
     centers = torchkmu.fit(X, 10, seed=0).centers + shift
     search(resume(run, centers), run, lambda *_: False)
     assert len(calls) == checks
+
+
+def test_given_centers_far_from_all_rows_do_not_set_the_precision():
+    rows = randn(8000, 2) + 1e5 * randn(2, 2, seed=1).repeat(4000, 1)
+    result = torchkmu.fit(rows, 32, init=0.02 * randn(32, 2, seed=2), effort="fast", seed=0)
+    assert result.sse < 1.1 * torchkmu.fit(rows, 32, effort="fast", seed=0).sse
+    assert result.history[0].accepted

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import takewhile
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,9 @@ POLISH_HEAT, COLD_SHARE = 0.6, 0.15
 # Where there are no clusters to find, centers glide for many steps. Rows still flow if a step
 # takes this share of them to a nearer center.
 FLOW_SHARE = 0.05
+# Rows that the finder blurs never rest. So after this many steps its precision is checked, and
+# plain steps end if they have gained nothing.
+CHECKED_STEPS = 16
 
 
 def settle(partition: Partition, run: Run, steps: int) -> int:
@@ -97,7 +101,7 @@ def _nearest(
 def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
     size = run.rows.total / run.k
     momentum = run.settings.momentum * size**2 / (size**2 + HALF_MOMENTUM_ROWS**2)
-    before, taken = partition.centers, 0
+    before, taken, least = partition.centers, 0, np.full(run.rows.problems, np.inf)
     for heat in heats:
         if not run.budget.clock.affords():
             break
@@ -109,6 +113,11 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
         if step(partition, run, aims, heat) <= run.settings.rest * run.rows.total:
             break
         del aims  # with many centers, a second table of them counts
+        if taken % CHECKED_STEPS == 0:
+            run.calibrate(partition.centers, sse := partition.sse())
+            if not (run.settings.hartigan or (sse < least).any()):
+                break
+            least = np.minimum(least, sse)
     return taken
 
 

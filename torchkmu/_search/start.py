@@ -49,6 +49,7 @@ def resume(run: Run, centers: Tensor) -> Partition:
         # The sums are about the given centers, so their spread is the SSE of those.
         spread = partition.clusters.spread.view(run.rows.problems, -1)
         run.calibrated_at = spread.sum(1).cpu().numpy()
+    run.calibrate(partition.centers, partition.sse())
     return partition
 
 
@@ -73,7 +74,7 @@ def _drawn(run: Run) -> Tensor:
 def _settled(run: Run, centers: Tensor) -> Partition:
     partition = resume(run, centers)
     if (vacant := partition.vacant()).any():
-        partition = _assign(run, revive(run, centers, vacant, partition.near.labels))
+        partition = resume(run, revive(run, centers, vacant, partition.near.labels))
     settle(partition, run, run.settings.first_steps)
     return partition
 
