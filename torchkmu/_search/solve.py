@@ -128,8 +128,7 @@ class Solver:
     def _affords_retake(self, goal: Rows) -> bool:
         """Drawing it costs about as much as the labels did."""
         self.clock.charge(self.clock.final_work)
-        work = self.clock.final_work + pass_work(goal, self.k)
-        return not self.clock.hurried and self.clock.affords(work)
+        return self.clock.affords(self.clock.final_work + pass_work(goal, self.k))
 
     def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover]:
         """The last search's run and first state."""
