@@ -6,7 +6,7 @@ import pytest
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on
 from torchkmu._search.pace import Pace
-from torchkmu._search.settings import EFFORTS
+from torchkmu._search.settings import EFFORTS, Settings
 
 
 def note(pace, made, gain, outright):
@@ -75,3 +75,17 @@ def test_a_failed_jump_is_retried_only_while_patience_lasts(better, done, reason
     run.budget.work, run.budget.done, pace = 100, done, Pace(run)
     pace.note(np.array([1, 1]), np.array(better), 0.01 * np.array(better), np.zeros(2))
     assert pace.stop_reason() == reason
+
+
+@pytest.mark.parametrize(
+    ("settings", "outright", "steps"),
+    [
+        (EFFORTS["best"], [0.2, 0.3], 2),
+        (EFFORTS["best"], [0.2, 0.05], 7),
+        (Settings(), [0.2, 0.3], 1000),
+    ],
+    ids=["all leap", "one does not", "the paper's"],
+)
+def test_jumps_that_leap_outright_get_few_steps(settings, outright, steps):
+    run = run_on(rows_of(randn(2, 100, 2)), 10, settings)
+    assert Pace(run).steps(np.array(outright)) == steps

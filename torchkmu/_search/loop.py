@@ -45,8 +45,8 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
     while (active := (pace.failures <= settings.retries) & (sse > 0)).any() and not stop:
         jumps = choose(best, run, pace.counts * active, pace.failures)
         trial = jump(best, run, jumps)
-        outright = _gain(sse, trial.sse(), active) if settings.stride < np.inf else 0 * sse
-        steps = settle(trial, run, settings.steps)
+        outright = _gain(sse, trial.sse(), active)
+        steps = settle(trial, run, pace.steps(outright[active]))
         gain = _gain(sse, trial_sse := trial.sse(), active)
         better = gain > rounding
 

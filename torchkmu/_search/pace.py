@@ -9,13 +9,15 @@ from torchkmu._search.run import Run
 REGROWTH = 1.5
 # A round that gains this share of the SSE earns another, whatever the effort. After such a leap, so
 # does one whose jumps each gain a cluster's mean error: they still find clusters without a center.
-# So does one that loses this share: one bad jump can spoil the others, and fewer are tried.
+# If several jumps then lose this share, one bad jump has spoilt the others, and fewer are tried.
 LEAP = 0.12
-# So does a round that gains the settings' `stride`, with this share of a mean error for each jump.
+# A gain of the settings' `stride` earns a round too, with this share of a mean error for each jump.
 # Less than that is what the steps would have gained anyway.
 STRIDE_PER_JUMP = 0.2
 # What jumps gain before any step is surely theirs. Of that, this share of the stride is enough.
 OUTRIGHT_STRIDE = 0.15
+# After jumps that leap outright, more is left for jumps to gain than for steps. So many follow.
+LEAP_STEPS = 2
 
 
 class Pace:
@@ -34,6 +36,11 @@ class Pace:
         self.failures = np.zeros_like(self.counts)
         self.leaping = False
         self.paid: float | None = None
+
+    def steps(self, outright: np.ndarray) -> int:
+        """The most that follow jumps which have gained this share of the SSE before any."""
+        settings = self.run.settings
+        return LEAP_STEPS if settings.bulk and (outright > LEAP).all() else settings.steps
 
     def note(
         self, made: np.ndarray, better: np.ndarray, gain: np.ndarray, outright: np.ndarray
