@@ -36,6 +36,14 @@ def test_a_giant_of_two_groups_takes_one_jump():
     assert jumps.targets.tolist().count(0) == 1
 
 
+@pytest.mark.parametrize("place", range(4))
+def test_a_far_row_of_a_giant_gets_a_center_whichever_sample_has_it(place):
+    giant = randn(2000, 2)
+    giant[place] = -1000
+    _, gain = jumped(*with_spare_centers(giant), [4], replace(SETTINGS, far=True))
+    assert gain > 0.99 * 2e6
+
+
 def test_the_rows_of_a_small_cluster_are_not_dealt_out():
     jumps, gain = jumped(*with_spare_centers(torch.tensor([[-5.0, 0], [5, 0]])), [6])
     assert jumps.targets.tolist().count(0) == 1

@@ -5,8 +5,6 @@ claimed, which can be half of the error. At one split a round, it would need a r
 So such a giant is a candidate several times, each time with a sample of its own.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -21,20 +19,8 @@ ERRORS_PER_JUMP = 8
 ROWS_PER_JUMP = 256
 
 
-class Candidates(NamedTuple):
-    """The `labels` of clusters to split. A cluster's first split has the turn 1, and so on."""
-
-    labels: Tensor
-    turns: Tensor
-
-    def credible(self, gains: Tensor, errors: Tensor) -> Tensor:
-        """Splits that would together gain more than the whole error have found the same thing."""
-        repeats = self.turns * gains > take(errors, self.labels)
-        return gains.masked_fill(repeats & (self.turns > 1), 0)
-
-
-def candidates(clusters: Clusters, promise: Tensor, width: int, most: int) -> Candidates:
-    """So many for each problem, by `promise` over turn. A cluster has at `most` so many turns."""
+def candidates(clusters: Clusters, promise: Tensor, width: int, most: int) -> Tensor:
+    """So many labels for each problem, by `promise` over turn. Each has at `most` so many turns."""
     rows = clusters.rows
     promise, errors, counts = (
         t.view(rows.problems, -1) for t in (promise, clusters.errors(), clusters.count)
@@ -46,8 +32,21 @@ def candidates(clusters: Clusters, promise: Tensor, width: int, most: int) -> Ca
     owners = torch.searchsorted(ends, slots, right=True).clamp_(max=k - 1)
     turns = ends.gather(1, owners) - slots  # below 1 in the slots that are left over
     best = (promise.gather(1, owners) / turns).masked_fill_(turns < 1, -1).topk(width).indices
-    labels = rows.team.agree(owners.gather(1, best) + rows.firsts(k))
-    return Candidates(labels.flatten(), turns.gather(1, best).flatten())
+    return rows.team.agree(owners.gather(1, best) + rows.firsts(k)).flatten()
+
+
+def credible(labels: Tensor, gains: Tensor, errors: Tensor) -> Tensor:
+    """Splits that would together gain more than the whole error have found the same thing.
+
+    A cluster's best split always counts: a few far rows are in only some of its samples.
+    """
+    order = gains.argsort(descending=True, stable=True)
+    labels, within = take(labels, order).sort(stable=True)
+    order = take(order, within)
+    better = torch.arange(len(labels), device=labels.device) - torch.searchsorted(labels, labels)
+    ranked = take(gains, order)
+    repeats = (better > 0) & ((better + 1) * ranked > take(errors, labels))
+    return gains.index_copy(0, order, ranked.masked_fill_(repeats, 0))
 
 
 def dealt(labels: Tensor, targets: Tensor, counts: Tensor) -> Tensor:

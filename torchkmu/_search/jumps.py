@@ -100,9 +100,9 @@ def _largest_errors(
     width = min(run.k, run.settings.candidates * m + SPARE_CANDIDATES)
     promise = _blurred(_promise(best, errors), run, blur)
     candidates = giants.candidates(best.clusters, promise, width, m if run.settings.giants else 1)
-    offsets, gains = principal_splits(best, run, candidates.labels, errors)
-    gains, picks = _top(_blurred(candidates.credible(gains, errors), run, blur), run, m)
-    return candidates.labels[picks], gains, offsets[picks]
+    offsets, gains = principal_splits(best, run, candidates, errors)
+    gains, picks = _top(_blurred(giants.credible(candidates, gains, errors), run, blur), run, m)
+    return candidates[picks], gains, offsets[picks]
 
 
 def _promise(best: Partition, errors: Tensor) -> Tensor:
