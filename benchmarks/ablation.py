@@ -62,6 +62,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "far splits": ("rare-clusters", DEFAULT, setting(far=False)),
     "merges": ("many-groups", DEFAULT, constant("_search.neighbors.MANY_COLUMNS", math.inf)),
     "giants": ("words", DEFAULT, setting(giants=False)),
+    "shifts": ("few-groups", DEFAULT, setting(shifts=False)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
     "a second sample": ("tailed-groups", DEFAULT, constant("_search.solve.MAX_RETAKES", 0)),

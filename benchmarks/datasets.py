@@ -166,6 +166,13 @@ def many_groups() -> np.ndarray:
     return means[rng.integers(300, size=20_000)] + rng.standard_normal((20_000, 256), np.float32)
 
 
+def few_groups() -> np.ndarray:
+    """10,000 x 32 in 24 Gaussians of 130 to 1,000 rows, for fewer centers than that."""
+    rng = np.random.default_rng(0)
+    X = 10 * rng.standard_normal((24, 32)).repeat(np.geomspace(130, 1000, 24).astype(int), 0)
+    return rng.permutation(X + rng.standard_normal(X.shape))[:10_000].astype(np.float32)
+
+
 def unequal_groups() -> np.ndarray:
     """22,000 x 512 in 256 Gaussians of 4 to 400 rows."""
     rng = np.random.default_rng(0)

@@ -37,6 +37,7 @@ OTHER = {
     "one-gaussian": Workload(datasets.one_gaussian, 512),
     "rare-clusters": Workload(datasets.rare_clusters, 24),
     "many-groups": Workload(datasets.many_groups, 256),
+    "few-groups": Workload(datasets.few_groups, 10),
     "unequal-groups": Workload(datasets.unequal_groups, 256),
     "words": Workload(datasets.words, 128),
     "noise": Workload(datasets.noise, 512),

@@ -12,13 +12,16 @@ from torchkmu._search.budget import ROUND_STEPS, step_work
 from torchkmu._search.neighbors import exits_of, protected
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
-from torchkmu._search.splits import principal_splits, random_splits
+from torchkmu._search.shifts import Plan, or_shift
+from torchkmu._search.splits import Splits, principal_splits, random_splits
 
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
 # therefore blurred by this share, and by that much more for each of the last few retries.
 BLUR, BLUR_PER_FAILURE, MAX_FAILURES = 0.01, 0.1, 3
 # However few the jumps, splits are tried on this many more clusters.
 SPARE_CANDIDATES = 4
+# A round of more jumps than this gains more than one shift would.
+FEW_JUMPS = 3
 
 
 class Jumps(NamedTuple):
@@ -46,7 +49,8 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     blur = torch.from_numpy((BLUR + BLUR_PER_FAILURE * failures.clip(max=MAX_FAILURES))[:, None])
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
     errors = best.clusters.errors()
-    targets, gains, offsets = _largest_errors(best, run, errors, m, blur)
+    splits = _splits(best, run, errors, m, blur)
+    targets, gains, offsets = _best_of(splits, run, m, blur) if run.settings.principal else splits
     exits = exits_of(best, run, errors)
     utilities = _blurred(exits.costs, run, blur)
     staying = utilities[targets].masked_fill(wanted, torch.inf)
@@ -56,14 +60,11 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     if exits.merges is not None:  # whose cost has counted on that already
         hopeful &= (gains >= utility) | ~exits.merges[sources]
     hopeful[:, 0] = utility[:, 0].isfinite()
-    chosen = rows.team.agree((wanted & hopeful).byte()).cpu().numpy()
-    made = torch.from_numpy(np.flatnonzero(chosen)).to(rows.device)
-    sources, targets = sources.flatten()[made], targets.flatten()[made]
-    offsets = offsets.flatten(0, 1)[made]
-    if m > 1:
-        offsets = giants.reconciled(targets, offsets, len(errors))
-    places = rows.team.agree((best.centers[targets] + offsets.transpose(0, 1)).flatten(0, 1))
-    return Jumps(sources, targets, places, chosen.sum(1, int), exits.merged_with(sources, run))
+    plan = Plan(sources, exits.merged_with(sources, run), targets, offsets, gains - utility)
+    chosen = wanted & hopeful
+    if run.settings.shifts and m <= FEW_JUMPS and not rows.spherical:
+        plan, chosen = or_shift(plan, chosen, best.clusters, splits)
+    return _placed(best, plan, chosen, merging=exits.merges is not None)
 
 
 def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
@@ -86,23 +87,36 @@ def jump(best: Partition, run: Run, jumps: Jumps) -> Partition:
     return trial
 
 
-def _largest_errors(
-    best: Partition, run: Run, errors: Tensor, m: int, blur: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each problem's m targets, the most that each may gain, and its new centers' offsets.
-
-    Shapes (B, m), (B, m) and (B, m, 2, d).
-    """
+def _splits(best: Partition, run: Run, errors: Tensor, m: int, blur: Tensor) -> Splits:
+    """The paper's are of the m clusters of largest error. Principal ones are tried on more."""
     if not run.settings.principal:
         gains, targets = _top(errors, run, m)
         offsets = random_splits(best, run, targets.flatten(), errors)
-        return targets, gains, offsets.unflatten(0, targets.shape)
+        return Splits(targets, gains, offsets.unflatten(0, targets.shape))
     width = min(run.k, run.settings.candidates * m + SPARE_CANDIDATES)
     promise = _blurred(_promise(best, errors), run, blur)
-    candidates = giants.candidates(best.clusters, promise, width, m if run.settings.giants else 1)
-    offsets, gains = principal_splits(best, run, candidates, errors)
-    gains, picks = _top(_blurred(giants.credible(candidates, gains, errors), run, blur), run, m)
-    return candidates[picks], gains, offsets[picks]
+    labels = giants.candidates(best.clusters, promise, width, m if run.settings.giants else 1)
+    offsets, gains = principal_splits(best, run, labels, errors)
+    gains = giants.credible(labels, gains, errors)
+    return Splits(*(t.unflatten(0, (-1, width)) for t in (labels, gains, offsets)))
+
+
+def _best_of(splits: Splits, run: Run, m: int, blur: Tensor) -> Splits:
+    labels, gains, offsets = (t.flatten(0, 1) for t in splits)
+    gains, picks = _top(_blurred(gains, run, blur), run, m)
+    return Splits(labels[picks], gains, offsets[picks])
+
+
+def _placed(best: Partition, plan: Plan, chosen: Tensor, *, merging: bool) -> Jumps:
+    """The `chosen` ones (B, m) of the plan, with the places that they go to."""
+    rows = best.rows
+    table = rows.team.agree(chosen.byte()).cpu().numpy()
+    made = torch.from_numpy(np.flatnonzero(table)).to(rows.device)
+    sources, heirs, targets, offsets, _ = (t.flatten(0, 1)[made] for t in plan)
+    if table.shape[1] > 1:
+        offsets = giants.reconciled(targets, offsets, len(best.centers))
+    places = rows.team.agree((best.centers[targets] + offsets.transpose(0, 1)).flatten(0, 1))
+    return Jumps(sources, targets, places, table.sum(1, int), heirs if merging else None)
 
 
 def _promise(best: Partition, errors: Tensor) -> Tensor:

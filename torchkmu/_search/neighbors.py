@@ -35,10 +35,10 @@ class Exits(NamedTuple):
     heirs: Tensor
     merges: Tensor | None = None
 
-    def merged_with(self, leavers: Tensor, run: Run) -> Tensor | None:
+    def merged_with(self, leavers: Tensor, run: Run) -> Tensor:
         """The heirs of those that merge. Any other stands for itself."""
         if self.merges is None:
-            return None
+            return leavers
         return run.rows.team.agree(self.heirs[leavers].where(self.merges[leavers], leavers))
 
 

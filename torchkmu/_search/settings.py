@@ -31,6 +31,7 @@ class Settings:
     far: bool = False  # or between a cluster and its far rows, if that gains more
     candidates: int = 1  # for each jump, try to split this many clusters
     giants: bool = False  # a cluster with much of the error can take several jumps at once
+    shifts: bool = False  # or a neighbor takes over one side of a split, and no center leaves
     steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
     flow_steps: int = 0  # more for the last round, if many rows still move
 
@@ -73,6 +74,7 @@ _BALANCED = Settings(
     far=True,
     candidates=6,
     giants=True,
+    shifts=True,
     steps=4,
     flow_steps=12,
     hartigan=True,

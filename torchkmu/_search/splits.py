@@ -1,5 +1,7 @@
 """How to divide a cluster between its center and one that jumps to it."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,17 @@ SAMPLE_ROWS, ITERATIONS = 64, 2
 # A few clusters share this many, or fewer long ones. Their gains are then sure enough to choose a
 # single jump by.
 SHARED_ROWS, SHARED_VALUES = 8192, 1 << 21
+
+
+class Splits(NamedTuple):
+    """Some for each problem: the clusters' `labels`, the `gains`, and the new centers' `offsets`.
+
+    Shapes (B, m), (B, m) and (B, m, 2, d).
+    """
+
+    labels: Tensor
+    gains: Tensor
+    offsets: Tensor
 
 
 def random_splits(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Tensor:
