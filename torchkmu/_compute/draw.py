@@ -121,8 +121,8 @@ def sample_by(odds_of: Callable[[Tensor], Tensor], rows: Rows, size: float, chan
 def _far(rows: Rows, share: float, lengths: Lengths) -> Tensor:
     """The squared length above which a sample of this `share` favours a row. Shape (B, 1).
 
-    Many far rows would crowd out all others. It is at least the mean, so that they get about half
-    of the sample. That mean leaves out the farthest, as many as would fill a quarter.
+    It is at least the mean, so that many far rows get about half of the sample and not all. That
+    mean leaves out the farthest rows, as many as would fill a quarter.
     """
     index = rows.glance(max(GLANCE_ROWS, int(min(CROWD_ROWS / share, share * rows.n))))
     squares, m = lengths(index).square_().sort(1).values, index.shape[1]

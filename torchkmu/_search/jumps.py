@@ -20,7 +20,7 @@ from torchkmu._search.splits import Splits, principal_splits, random_splits
 BLUR, BLUR_PER_FAILURE, MAX_FAILURES = 0.01, 0.1, 3
 # However few the jumps, splits are tried on this many more clusters.
 SPARE_CANDIDATES = 4
-# A round of more jumps than this gains more than one shift would.
+# A shift can stand in for a round of up to this many jumps. Among more, it is seldom the better.
 FEW_JUMPS = 3
 
 
