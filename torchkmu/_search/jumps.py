@@ -97,7 +97,8 @@ def _splits(best: Partition, run: Run, errors: Tensor, m: int, blur: Tensor) -> 
     promise = _blurred(_promise(best, errors), run, blur)
     labels = giants.candidates(best.clusters, promise, width, m if run.settings.giants else 1)
     offsets, gains = principal_splits(best, run, labels, errors)
-    gains = giants.credible(labels, gains, errors)
+    if m > 1:
+        gains = giants.credible(labels, gains, errors)
     return Splits(*(t.unflatten(0, (-1, width)) for t in (labels, gains, offsets)))
 
 
