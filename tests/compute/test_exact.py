@@ -1,5 +1,7 @@
 """Which back end exact labels begin with. The other tests of back ends hold each to the truth."""
 
+from collections import Counter
+
 import pytest
 import torch
 
@@ -8,6 +10,7 @@ from tests.oracle import randn, rows_of
 from torchkmu._compute import onednn
 from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.floats import Floats
 from torchkmu._compute.int8 import Int8
 
 pytestmark = pytest.mark.skipif(
@@ -55,3 +58,24 @@ def test_int8_is_used_if_it_settles_most_rows(monkeypatch, problems):
 def test_rows_are_rounded_for_their_labels_alone_only_with_many_centers(monkeypatch, k, rounded):
     X = CLEAR[None]
     assert (share_in_int8(monkeypatch, X, X[:, :k], reused=False) >= 1) == rounded
+
+
+@pytest.mark.parametrize("d", [8, D])
+@pytest.mark.parametrize("problems", [1, 2])
+@pytest.mark.parametrize(("apart", "dtype"), [(1, torch.float32), (1000, torch.float64)])
+def test_float32_is_skipped_too_where_tight_groups_lie_far_apart(
+    monkeypatch, apart, dtype, problems, d
+):
+    X = (randn(2 * N, d) + apart * randn(4, d, seed=1).repeat(N // 2, 1)).view(problems, -1, d)
+    counts, distances = Counter(), Floats.distances
+
+    def counted(self, index, *args):
+        counts[self.dtype] += index.numel()
+        return distances(self, index, *args)
+
+    monkeypatch.setattr(Floats, "distances", counted)
+    finder, centers = Finder(rows_of(X), 40, reused=False), X[:, :40]
+    labels = exact_labels(finder, finder.rows.index, centers.flatten(0, 1))
+    true = oracle.distances(X, centers).argmin(2) + finder.rows.firsts(40)
+    assert torch.equal(labels, true.flatten())
+    assert counts[dtype] > 0.9 * counts.total()

@@ -18,8 +18,10 @@ MANY_CLOSE_CALLS = 4096
 # With fewer centers than this, rounding a row to int8 costs more than its one product saves.
 ROUNDING_MIN_K = 256
 # Nor does int8 pay if it passes on over this share of the rows, as with heavy tails or a few large
-# columns. A glance tells, and is worth its time from this many rows on.
-MAX_PASSED_ON, MIN_PROBED_ROWS = 0.2, 20_000
+# columns. On a CPU, float32 does not with the second share, as where tight groups lie far apart.
+MAX_PASSED_ON = {torch.uint8: 0.2, torch.float32: 0.4}
+# A glance tells, and is worth its time from this many rows on.
+MIN_PROBED_ROWS = 20_000
 
 
 def exact_labels(finder: Finder, index: Tensor, centers: Tensor) -> Tensor:
@@ -27,22 +29,26 @@ def exact_labels(finder: Finder, index: Tensor, centers: Tensor) -> Tensor:
     for backend in finder.backends:
         if isinstance(backend, Floats):
             backend.keeps = False  # no search follows that would reuse the rows
-    rung = 1 if _int8_is_slower(finder, index, centers) else 0
+    rung = 0
+    while _next_is_quicker(finder, rung, index, centers):
+        rung += 1
     return _labels(finder, rung, index, centers, crowded=isinstance(finder.backends[rung], Narrow))
 
 
-def _int8_is_slower(finder: Finder, index: Tensor, centers: Tensor) -> bool:
-    """Than float32, if that comes next."""
-    backend, k = finder.backends[0], len(centers) // finder.rows.problems
-    if not isinstance(backend, Int8) or backend.finer.dtype != torch.float32:
+def _next_is_quicker(finder: Finder, rung: int, index: Tensor, centers: Tensor) -> bool:
+    backend, k = finder.backends[rung], len(centers) // finder.rows.problems
+    if not (index.is_cpu and isinstance(backend, Tiled) and backend.dtype in MAX_PASSED_ON):
         return False
-    if not backend.keeps and k < ROUNDING_MIN_K:
-        return True
+    if isinstance(backend, Int8):
+        if backend.finer.dtype != torch.float32:
+            return False
+        if not backend.keeps and k < ROUNDING_MIN_K:
+            return True
     if len(index) < MIN_PROBED_ROWS or k == 1:
         return False
     glance = index[scattered(len(index), GLANCE_ROWS, index.device)]
-    _, close = _attempt(finder, 0, glance, centers, crowded=True)
-    return len(close) > MAX_PASSED_ON * len(glance)
+    _, close = _attempt(finder, rung, glance, centers, crowded=isinstance(backend, Narrow))
+    return len(close) > MAX_PASSED_ON[backend.dtype] * len(glance)
 
 
 def _labels(finder: Finder, rung: int, index: Tensor, centers: Tensor, *, crowded: bool) -> Tensor:
