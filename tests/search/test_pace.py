@@ -53,6 +53,28 @@ def test_the_default_goes_on_while_jumps_gain_what_steps_would_not(made, gain, o
 
 
 @pytest.mark.parametrize(
+    ("effort", "outrights", "reason"),
+    [
+        ("balanced", [0.2], ""),
+        ("balanced", [0.02], "max_time"),
+        ("balanced", [0.02, 0.02], ""),
+        ("balanced", [0.2, 0.005], "max_time"),
+        ("fast", [0.2, 0.2], ""),
+        ("fast", [0.2, 0.02], "max_time"),
+    ],
+)
+def test_large_outright_gains_take_the_time_that_a_deadline_left_for_the_polish(
+    effort, outrights, reason
+):
+    run = run_on(rows_of(randn(1000, 2)), 100, EFFORTS[effort])
+    run.budget.work, run.budget.done, run.budget.clock.left = 1e12, 1e10, 1e9
+    pace = Pace(run)
+    for outright in outrights:
+        note(pace, 4, outright, outright)
+    assert pace.stop_reason() == reason
+
+
+@pytest.mark.parametrize(
     ("effort", "outright", "left"),
     [("balanced", 0.02, 90), ("balanced", 0.005, 70), ("fast", 0.02, 70)],
 )

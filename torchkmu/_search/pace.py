@@ -27,6 +27,7 @@ class Pace:
         counts: How many jumps to try next.
         failures: How many single jumps in a row have failed.
         leaping: Whether the last round has earned another.
+        mending: Whether it has gained so much outright that another may take the polish's time.
         paid: The work done when the last round ended, if one has.
     """
 
@@ -34,7 +35,7 @@ class Pace:
         self.run = run
         self.counts = np.full(run.rows.problems, self._most(0.0))
         self.failures = np.zeros_like(self.counts)
-        self.leaping = False
+        self.leaping = self.mending = False
         self.paid: float | None = None
 
     def steps(self, outright: np.ndarray) -> int:
@@ -53,6 +54,7 @@ class Pace:
         sure = np.minimum(gain, outright)
         spoilt = self.leaping & (made > 1) & (gain < -LEAP)
         self.leaping = bool(((gain > enough) | (sure > OUTRIGHT_STRIDE * stride) | spoilt).any())
+        self.mending = sure.mean() > (LEAP if self.paid is None else min(LEAP, stride))
         self._pay(free=sure.mean() > stride)
         most = self._most(0.0 if self.leaping else self.run.budget.share_done)
         wanted = np.ceil(made * np.where(better, REGROWTH, 0.5)).astype(int)
@@ -74,7 +76,7 @@ class Pace:
         settings = self.run.settings
         spared = 1 - settings.patience if self.failures.all() else 0.0
         reason = self.run.budget.stop_reason(max(settings.polish, spared))
-        if reason == "effort" and self.leaping:
+        if self.mending or (self.leaping and reason == "effort"):
             reason = ""
         return reason or self.deadline_reason()
 
