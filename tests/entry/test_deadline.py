@@ -1,5 +1,7 @@
 """`max_time`, mostly on a clock that counts work, so that no test depends on the machine."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 
@@ -99,6 +101,32 @@ def test_with_no_time_at_all_a_sample_still_gets_a_step(now, monkeypatch):
     graced = hurried(now, 0, n=30_000)
     monkeypatch.setattr(budget, "GRACE", 0)
     assert graced.sse < 0.995 * hurried(now, 0, n=30_000).sse
+
+
+def with_rare_rows():
+    """Six large groups and forty lone rows. With a center for each, the mean error is under 8."""
+    groups = randn(300_000, 8) + 100 * randn(6, 8, seed=1).repeat(50_000, 1)
+    return torch.cat([groups, 100 * randn(40, 8, seed=2)])
+
+
+@pytest.mark.parametrize(("effort", "deadline"), [("balanced", 1.5), ("balanced", 4), ("best", 3)])
+def test_a_sample_that_has_missed_rows_is_replaced_while_there_is_time(now, effort, deadline):
+    data = with_rare_rows()
+    check(result := torchkmu.fit(data, 52, effort=effort, max_time=deadline, seed=0), data)
+    assert result.sse < 7.5 * len(data)
+    assert result.stop_reason == "max_time"
+    assert now[0] < deadline
+
+
+@pytest.mark.parametrize(
+    ("rows", "deadline"),
+    [(with_rare_rows, 0.9), (with_rare_rows, 100), (lambda: randn(300_000, 8), 3)],
+    ids=["no time for it", "time for it later", "a fair sample"],
+)
+def test_otherwise_all_rows_are_labeled_only_at_the_end(now, monkeypatch, rows, deadline):
+    monkeypatch.setattr(solve, "label", Mock(wraps=solve.label))
+    torchkmu.fit(rows(), 52, max_time=deadline, seed=0)
+    assert not solve.label.called
 
 
 def test_a_distant_deadline_changes_nothing(now):

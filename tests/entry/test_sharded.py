@@ -3,6 +3,7 @@
 import os
 import warnings
 from datetime import timedelta
+from unittest import mock
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ import torchkmu
 from tests import oracle
 from tests.oracle import groups, hub, randn, with_spare_centers, with_strays
 from torchkmu._compute.team import Ranks
+from torchkmu._search.solve import Solver
 
 RANKS = 3
 X = randn(24_000, 6) * torch.linspace(0.3, 2, 6)
@@ -73,6 +75,11 @@ def traffic(rank, n, **options):
     return sizes
 
 
+def early_second_sample(rank):
+    with mock.patch.object(Solver, "_is_pressed", return_value=True):
+        return fit_shard(rank, with_strays(70_000), [0, 30_000], 16, {"max_time": 600})
+
+
 def large_counts(rank):
     values = torch.full((2, 2), 1.0 + rank, dtype=torch.float64)
     return Ranks(dist.group.WORLD, None).sum_and_counts(values, torch.float32, 10**10 + 4095, rank)
@@ -97,6 +104,7 @@ CASES = {name: lambda rank, case=case: fit_shard(rank, *case) for name, case in 
     "deadline": lambda rank: on_rank_one(rank, max_time=0),
     "stop": lambda rank: on_rank_one(rank, callback=lambda p: p.round == 2),
     "failing callback": lambda rank: on_rank_one(rank, callback=lambda p: 1 / 0),
+    "early second sample": early_second_sample,
     "alone": alone,
     "traffic": lambda rank: [traffic(rank, n) for n in (3000, 12_000)],
     "given traffic": lambda rank: [traffic(rank, n, init=X[:64]) for n in (3000, 12_000)],
@@ -165,6 +173,11 @@ def test_all_ranks_agree_on_a_result_as_good_as_one_process_gives(outcomes, name
 )
 def test_bad_input_on_one_rank_is_an_error_on_all(outcomes, name, message):
     assert [message in outcome for outcome in outcomes(name)] == [True] * RANKS
+
+
+def test_ranks_take_an_early_second_sample_together(outcomes):
+    oracle.check(result := joined(outcomes("early second sample")), with_strays(70_000))
+    assert (result.stop_reason, int((result.counts == 1).sum())) == ("max_time", 6)
 
 
 def test_ranks_may_differ_in_dtype_and_in_having_weights(outcomes):

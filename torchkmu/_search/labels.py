@@ -36,7 +36,7 @@ class Labeling(NamedTuple):
         return self._replace(labels=labels[None], counts=counts[None])
 
 
-def label(finder: Finder, centers: Tensor) -> Labeling:
+def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
     """Exact labels, and the SSE by direct differences."""
     rows = finder.rows
     k = len(centers) // rows.problems
@@ -45,7 +45,7 @@ def label(finder: Finder, centers: Tensor) -> Labeling:
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
     for block in rows.blocks():
         index = block.flatten()
-        found = exact_labels(finder, index, centers)
+        found = _nearest(finder, index, centers, exact)
         weights = rows.weights.index_select(0, index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view_as(block).sum(1)
@@ -69,13 +69,13 @@ def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
     clusters = Clusters.at(finder.rows, centers)
     for index in map(torch.flatten, finder.rows.blocks()):
-        if exact:
-            labels = exact_labels(finder, index, centers)
-        else:
-            labels = finder.nearest(index, centers).labels
-        clusters.add(index, labels[None])
+        clusters.add(index, _nearest(finder, index, centers, exact)[None])
     clusters.recenter()
     return clusters.centers
+
+
+def _nearest(finder: Finder, index: Tensor, centers: Tensor, exact: bool) -> Tensor:
+    return exact_labels(finder, index, centers) if exact else finder.nearest(index, centers).labels
 
 
 def _blank_labels(finder: Finder) -> Tensor:

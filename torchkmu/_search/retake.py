@@ -1,7 +1,7 @@
 """A second sample, for when the first has missed rows that matter.
 
 A few rows can hold much of the error without being far from the middle of the data: a rare cluster
-between large ones, or the tails of each. Only the final labels show that.
+between large ones, or the tails of each. Only a look at more rows shows that.
 """
 
 import numpy as np
@@ -10,17 +10,27 @@ from torch import Tensor
 
 from torchkmu._compute.draw import Chance, sample_by
 from torchkmu._compute.rows import Rows
+from torchkmu._search import samples
+from torchkmu._search.budget import Clock, pass_work
 from torchkmu._search.labels import Labeling
 
 # All rows have a larger error than a fair sample of them promises: by up to this share by chance,
 # and by this over the sample's rows for each center, since the centers were fitted to those.
 BY_CHANCE, BY_FITTING = 0.04, 20
 
+# What was missed takes many rounds to find. So a second sample leaves time for this many passes.
+PASSES = 30
 
-def misled(sample: Rows, promised: np.ndarray, labeling: Labeling) -> bool:
-    """Whether some problem's SSE is well above what was `promised` by the sample."""
-    size = sample.total / labeling.counts.shape[1]
-    return bool((labeling.sse > promised * (1 + BY_CHANCE + BY_FITTING / size)).any())
+
+def misled(sample: Rows, k: int, promised: np.ndarray, found: np.ndarray) -> bool:
+    """Whether some problem's SSE on more rows is well above what the sample has `promised`."""
+    return bool((found > promised * (1 + BY_CHANCE + BY_FITTING * k / sample.total)).any())
+
+
+def size(first: Rows, k: int, clock: Clock) -> float:
+    """That of the `first` sample, or less before a deadline."""
+    affordable = first.total * clock.left / (PASSES * pass_work(first, k))
+    return min(first.total, max(affordable, samples.smallest(k)))
 
 
 def sample_by_error(rows: Rows, labeling: Labeling, size: float, chance: Chance) -> Rows:

@@ -55,10 +55,14 @@ def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Cha
     return sample(rows, min(capacity, wanted if rows.total > 2 * wanted else math.inf), chance)
 
 
+def smallest(k: int) -> int:
+    return max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS)
+
+
 def leading_up_to(whole: Finder, k: int, chance: Chance) -> list[Rows]:
     """Each is a sample of the next. The last is the `whole`, and follows the first ample one."""
     samples = [whole.rows]
-    while samples[0].total >= GROWTH * max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS):
+    while samples[0].total >= GROWTH * smallest(k):
         lengths = whole.lengths if samples[0] is whole.rows else None
         samples.insert(0, part_of(samples[0], samples[0].total / GROWTH, chance, lengths))
     while len(samples) > 2 and ample(samples[-3], k):

@@ -15,7 +15,7 @@ from torchkmu._compute.rows import Rows
 from torchkmu._search import retake, samples
 from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
 from torchkmu._search.finish import finish, refilled
-from torchkmu._search.labels import Labeling, sweep
+from torchkmu._search.labels import Labeling, label, sweep
 from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
@@ -40,6 +40,8 @@ KEPT_SHARE = 0.35
 PASSES_PER_SWEEP = 5
 # A sample that has misled the search is taken anew at most this often.
 MAX_RETAKES = 2
+# Labels that need not be exact cost this share of the final ones.
+ROUGH_SHARE = 0.5
 
 # A partition in a list. The search takes it out, so that it is freed once it is beaten.
 Handover = list[Partition]
@@ -94,7 +96,7 @@ class Solver:
             if not (misled and self._affords_retake(goal)):
                 break
             centers = solution.labeling.centers
-            goal = retake.sample_by_error(given, solution.labeling, goal.total, self.chance)
+            goal = self._retake(goal, given, solution.labeling)
             del solution  # before the next labels take as much memory
             self.watcher.start_over()
             solution, misled = self._fit(goal, centers, given)
@@ -108,7 +110,14 @@ class Solver:
         if goal is self.rows and self.settings.narrow:
             goal = self.rows = packed(goal)
         whole = self._finder(goal)
-        run, first = self._grow(centers, whole)
+        run, first, misled = self._grow(centers, whole)
+        if misled:
+            centers = first.pop().centers
+            rough = label(self._over(self.rows, centers, whole).finder, centers, exact=False)
+            self.clock.charge(ROUGH_SHARE * self.clock.final_work)
+            whole = self._finder(self._retake(goal, self.rows, rough))
+            del run, rough  # before the next ones take as much memory
+            run, first, _ = self._grow(centers, whole)
         rows = run.rows
         centers, initial_sse, sse, stop_reasons = self._search(run, first)
         if rows is not self.rows:
@@ -123,15 +132,28 @@ class Solver:
             initial_sse = labeling.sse + (initial_sse - sse)
         solution = Solution(labeling, np.maximum(initial_sse, labeling.sse), stop_reasons)
         may_go_on = rows is not self.rows and "callback" not in stop_reasons
-        return solution, may_go_on and retake.misled(rows, sse, labeling)
+        return solution, may_go_on and retake.misled(rows, self.k, sse, labeling.sse)
 
     def _affords_retake(self, goal: Rows) -> bool:
         """Drawing it costs about as much as the labels did."""
         self.clock.charge(self.clock.final_work)
         return self.clock.affords(self.clock.final_work + pass_work(goal, self.k))
 
-    def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover]:
-        """The last search's run and first state."""
+    def _is_pressed(self, goal: Rows) -> bool:
+        """Whether there is time for a second sample now, but not after a whole fit of the first."""
+        clock, passes = self.clock, 1 + _sweeps(self.settings)
+        planned = budget_work(goal, self.k, self.settings) + passes * clock.final_work
+        saves_rows = 2 * retake.size(goal, self.k, clock) < self.rows.total
+        return saves_rows and ROUGH_SHARE * clock.final_work < clock.left < 2 * planned
+
+    def _retake(self, goal: Rows, rows: Rows, labeling: Labeling) -> Rows:
+        """A sample of the labeled `rows`, in place of the `goal`."""
+        size = retake.size(goal, self.k, self.clock)
+        self.clock.hurried |= size < goal.total
+        return retake.sample_by_error(rows, labeling, size, self.chance)
+
+    def _grow(self, centers: Tensor | None, whole: Finder) -> tuple[Run, Handover, bool]:
+        """The last search's run and first state, and whether to take a second sample before it."""
         k, settings, goal = self.k, self.settings, whole.rows
         warm = settings.warm and centers is None
         rows, *larger = samples.leading_up_to(whole, k, self.chance) if warm else [goal]
@@ -146,15 +168,18 @@ class Solver:
                 self._warm_up(run, state, larger[i:])
             if not (size := samples.affordable(wanted, run.rows, k, self.clock)):
                 break
-            warmed = _warmed(self.settings, samples.ample(run.rows, k))
+            smaller, promised = run.rows, state[0].sse()
             run = self._run(samples.part_of(wanted, size, self.chance), whole)
-            run.settings = warmed
+            run.settings = _warmed(self.settings, samples.ample(smaller, k))
             centers = state.pop().centers
             state.append(resume(run, centers))
+            if self._is_pressed(goal) and retake.misled(smaller, k, promised, state[0].sse()):
+                self.clock.hurried = True
+                return run, state, True
             if run.rows is not wanted:
                 break
         self.clock.hurried |= run.rows is not goal
-        return run, state
+        return run, state, False
 
     def _hurry(self, run: Run, first: Partition, goal: Rows) -> None:
         """Now that the clock knows the pace, suit the settings to it."""
@@ -222,12 +247,16 @@ class Solver:
         Such a step reads the rows afresh, and so costs about as much as the final labels. A single
         center gets its one step, to the mean, whatever the effort.
         """
-        for _ in range(1 if self.k == 1 else int(run.settings.passes / PASSES_PER_SWEEP)):
+        for _ in range(1 if self.k == 1 else _sweeps(run.settings)):
             if not self.clock.affords(self.clock.final_work):
                 break
             centers = sweep(run.finder, centers, exact=False)
             self.clock.charge(self.clock.final_work)
         return centers
+
+
+def _sweeps(settings: Settings) -> int:
+    return int(settings.passes / PASSES_PER_SWEEP)
 
 
 def _warmed(usual: Settings, amply: bool) -> Settings:
