@@ -1,6 +1,5 @@
 """A whole fit, in order: seeding, fits of growing samples, the search, and the final labels."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -22,29 +21,14 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import CAUTION_POWER, Run
 from torchkmu._search.settings import Settings, in_haste
 from torchkmu._search.start import resume, start
+from torchkmu._search.warm import Handover, warm_up, warmed
 
-# A fit of a smaller sample gets the effort's passes, within these bounds: much of a finer fit would
-# not carry over.
-MIN_WARM_PASSES, MAX_WARM_PASSES = 3, 20
-# Such fits leave less for jumps to do. The last search has this many times the steps in a round,
-# and as many times fewer jumps.
-WARMED = 2
-# An ample sample leaves them only the rare clusters that it missed, and those are found first. And
-# in clusters that large, the steps that move the last few rows gain nothing.
-AMPLE_PATIENCE, AMPLE_REST = 0.15, 1e-3
-# If time is short, a fit of a smaller sample gets this share of what is left: more rows gain more.
-WARM_SHARE = 0.12
-# Otherwise its rounds may earn more, but leave this share of the time to the larger samples.
-KEPT_SHARE = 0.35
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
 # A sample that has misled the search is taken anew at most this often.
 MAX_RETAKES = 2
 # Labels that need not be exact cost this share of the final ones.
 ROUGH_SHARE = 0.5
-
-# A partition in a list. The search takes it out, so that it is freed once it is beaten.
-Handover = list[Partition]
 
 
 class Watcher(Protocol):
@@ -165,12 +149,12 @@ class Solver:
 
         for i, wanted in enumerate(larger):
             if samples.affordable(wanted, run.rows, k, self.clock):
-                self._warm_up(run, state, larger[i:])
+                warm_up(state, replace(run, settings=self.settings), larger[i:])
             if not (size := samples.affordable(wanted, run.rows, k, self.clock)):
                 break
             smaller, promised = run.rows, state[0].sse()
             run = self._run(samples.part_of(wanted, size, self.chance), whole)
-            run.settings = _warmed(self.settings, samples.ample(smaller, k))
+            run.settings = warmed(self.settings, samples.ample(smaller, k))
             centers = state.pop().centers
             state.append(resume(run, centers))
             if self._is_pressed(goal) and retake.misled(smaller, k, promised, state[0].sse()):
@@ -211,25 +195,6 @@ class Solver:
         run.finder.calibrate(centers)
         return run
 
-    def _warm_up(self, run: Run, state: Handover, larger: list[Rows]) -> None:
-        """Improve the `state`, and leave time for the `larger` samples."""
-        later = sum(budget_work(rows, self.k, self.settings) for rows in larger)
-        passes = min(max(self.settings.passes, MIN_WARM_PASSES), MAX_WARM_PASSES)
-        brief = replace(self.settings, passes=passes, allowance=0.0, polish=0.0, flow_steps=0)
-        planned = budget_work(run.rows, self.k, brief)
-        affordable = max(WARM_SHARE * self.clock.left, self.clock.left - later)
-        budget = replace(run.budget, work=min(planned, run.budget.done + affordable))
-        if budget.work < planned:
-            self.clock.hurried = True
-            # Rounds earned by a stride would take the time kept for the larger samples.
-            brief = replace(brief, stride=math.inf)
-        else:
-            budget.kept = min(later, KEPT_SHARE * self.clock.left)
-        warm = replace(run, settings=brief, budget=budget)
-        best, stop_reasons = search(state.pop(), warm, lambda *_: False)
-        self.clock.hurried |= "max_time" in stop_reasons
-        state.append(best)
-
     def _search(
         self, run: Run, first: Handover
     ) -> tuple[Tensor, np.ndarray, np.ndarray, list[str]]:
@@ -257,8 +222,3 @@ class Solver:
 
 def _sweeps(settings: Settings) -> int:
     return int(settings.passes / PASSES_PER_SWEEP)
-
-
-def _warmed(usual: Settings, amply: bool) -> Settings:
-    warmed = replace(usual, bulk=usual.bulk / WARMED, steps=usual.steps * WARMED)
-    return replace(warmed, patience=AMPLE_PATIENCE, rest=AMPLE_REST) if amply else warmed
