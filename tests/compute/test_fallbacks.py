@@ -27,7 +27,7 @@ def usual_sse():
 
 @pytest.fixture(autouse=True)
 def _fresh_probes():
-    probes = (onednn._int8_works, onednn._float_works, onednn._bmm_agrees)
+    probes = (onednn._int8_works, onednn._float_works, onednn._bmm_agrees, onednn._blocks_agree)
     for probe in probes:
         probe.cache_clear()
     yield
@@ -112,6 +112,20 @@ def test_short_rows_give_the_same_bits_with_and_without_bmm(monkeypatch, k):
 def test_a_bmm_that_rounds_otherwise_is_not_used(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "bmm", lambda x, c: (x.double() @ c.double()).float())
     assert not onednn.bmm_can_stand_in()
+
+
+@pytest.mark.skipif(not onednn.has_float_product(), reason="needs oneDNN")
+@pytest.mark.parametrize(("b", "d"), [(1, 3), (2, 34), (129, 4), (700, 18)])
+def test_blocks_give_the_same_bits_whatever_bmm_does(monkeypatch, b, d):
+    x, c = oracle.randn(b, 16, d), oracle.randn(b, 40, d, seed=1)
+    usual = onednn.block_product(x, c)
+    assert torch.allclose(usual.double(), x.double() @ c.double().mT, atol=1e-4)
+    monkeypatch.setattr(torch.Tensor, "bmm", lambda x, c: (x.bfloat16() @ c.bfloat16()).float())
+    with monkeypatch.context() as setting:
+        setting.setattr(onednn, "_linear_is_precise", lambda: False)
+        assert torch.equal(onednn.block_product(x, c), usual)
+    onednn._blocks_agree.cache_clear()
+    assert torch.equal(onednn.block_product(x, c), usual)
 
 
 @pytest.mark.skipif(not onednn.has_float_product(), reason="needs oneDNN")

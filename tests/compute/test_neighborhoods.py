@@ -41,6 +41,12 @@ def test_a_search_finds_what_a_full_one_does(dtype, room):
     assert_right(*searched(X.to(dtype), moved.to(dtype), scale.to(dtype), room), share=0.999)
 
 
+@pytest.mark.parametrize("share", [0.5, 0.001], ids=["half", "too few for a glance"])
+def test_rows_that_float32_would_blur_are_searched_in_float64(share):
+    far = X + 3000 * (torch.arange(N) % round(1 / share) == 1)[:, None]
+    assert_right(*searched(far, far[:K] + 0.03 * randn(K, 3, seed=1)), share=0.999)
+
+
 def test_centers_that_have_jumped_are_found():
     jumped = CENTERS.clone()
     jumped[:50] = CENTERS[50:100] + 0.05

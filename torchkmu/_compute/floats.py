@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute import onednn
+from torchkmu._compute.indexing import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import EVERY, Rows, square_norm
 from torchkmu._compute.tiled import Tiled, Tiles, reach
@@ -42,6 +43,26 @@ class Floats(Tiled):
                     place = slice(span.start + part.start, span.start + part.stop)
                     tile = self.product(left[:, part], right[some])
                     yield (some, place), tile.to(self.tile_dtype)
+
+    def least_among(
+        self, blocks: Tensor, centers: Tensor, scale: Tensor | None, lists: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Like `least` in one problem, for blocks of rows (b, m) that each list centers (b, s)."""
+        right = self._right(centers[None], None if scale is None else scale[None])[0]
+        m, size = blocks.shape[1], lists.shape[1]
+        self._keep()
+
+        def tiles(_: slice) -> Tiles:
+            for part, left in self._left(blocks.view(1, -1), EVERY, 2 * size):
+                some = slice(part.start // m, part.stop // m)
+                tile = self.block_product(left[0].unflatten(0, (-1, m)), take(right, lists[some]))
+                yield (some, EVERY), tile.to(self.tile_dtype)
+
+        columns, distances = self._least(blocks, size, tiles, 2)
+        return lists.expand(2, -1, -1).gather(2, columns), distances
+
+    def block_product(self, left: Tensor, right: Tensor) -> Tensor:
+        return left.bmm(right.mT)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         if left.is_cpu and right.shape[1] < FEW_CENTERS:
@@ -87,6 +108,9 @@ class OneDnn(Floats):
 
     def __init__(self, rows: Rows, reused: bool) -> None:
         super().__init__(rows, torch.float32, reused)
+
+    def block_product(self, left: Tensor, right: Tensor) -> Tensor:
+        return onednn.block_product(left, right)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         (_, m, d), k = left.shape, right.shape[1]

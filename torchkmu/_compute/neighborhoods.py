@@ -12,8 +12,7 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats
 from torchkmu._compute.indexing import index_of, order_by, take
 from torchkmu._compute.nearest import Nearest
-from torchkmu._compute.rows import EVERY, square_norm
-from torchkmu._compute.tiled import Tiles
+from torchkmu._compute.rows import square_norm
 
 # The centers in a neighborhood, and the rows in a block.
 SIZE, BLOCK = 40, 16
@@ -30,8 +29,8 @@ DRAWING_COST = 2.5
 USUAL_SHARE, MAX_COST = 0.25, 0.8
 
 
-class Neighborhoods(Floats):
-    """For one problem on a CPU. In float64, since a global setting could round a float32 product.
+class Neighborhoods:
+    """For one problem on a CPU.
 
     Attributes:
         inside: The share of the rows that are well inside theirs, by a glance.
@@ -41,11 +40,10 @@ class Neighborhoods(Floats):
     """
 
     def __init__(self, finder: Finder, centers: Tensor) -> None:
-        super().__init__(finder.rows, torch.float64, reused=True)
-        self.finder = finder
+        self.finder, self.rows = finder, finder.rows
         self._draw(centers)
         near = finder.nearest(self.rows.glance()[0], centers)
-        inside = self._are_inside(near.labels, near.first) & self._is_precise()
+        inside = self._are_inside(near.labels, near.first) & (self._backend() is not None)
         count, total = self.rows.team.counts(int(inside.sum()), len(inside))
         self.inside = count / total
 
@@ -67,25 +65,28 @@ class Neighborhoods(Floats):
         self, index: Tensor, centers: Tensor, scale: Tensor | None, last: Nearest
     ) -> Nearest:
         """Stands in for the finder's `nearest`. `last` is what is known of all rows."""
-        if self.cost(len(index) * self.rows.team.size) == 1 or not self._is_precise():
+        backend = self._backend()
+        if backend is None or self.cost(len(index) * self.rows.team.size) == 1:
             return self.finder.nearest(index, centers, scale)
         if (square_norm(centers - self.drawn_for) > MAX_DRIFT**2 * self.radii).any():
             self._draw(centers)
         own, near = take(last.labels, index), Nearest.empty(index, self.rows.dtype)
         inside = self._are_inside(own, take(last.first, index))
         inner, outer = index_of(inside), index_of(~inside)
-        near.put(inner, self._around(take(index, inner), take(own, inner), centers, scale))
+        near.put(inner, self._around(backend, take(index, inner), take(own, inner), centers, scale))
         near.put(outer, self.finder.nearest(take(index, outer), centers, scale))
         return near
 
     def _are_inside(self, own: Tensor, errors: Tensor) -> Tensor:
         return errors < INSIDE * take(self.radii, own)
 
-    def _is_precise(self) -> bool:
-        return len(self.finder.backends) > 1 and self.grain <= self.finder.safe_grain
+    def _backend(self) -> Floats | None:
+        """The quickest that blurs no row."""
+        floats = (backend for backend in self.finder.backends if isinstance(backend, Floats))
+        return next((b for b in floats if b.grain <= self.finder.safe_grain), None)
 
     def _draw(self, centers: Tensor) -> None:
-        k, c = len(centers), self.rows.centered(centers[None], self.dtype)[0]
+        k, c = len(centers), self.rows.centered(centers[None], torch.float64)[0]
         low, numbers, norms = keys.low_bits(k), torch.arange(k, device=c.device), square_norm(c)
         self.table = numbers.new_empty((k, SIZE))
         for part in self.rows.parts(numbers, 2 * k):
@@ -95,21 +96,12 @@ class Neighborhoods(Floats):
             self.table[part] = pairs[:, :SIZE] & low
         self.drawn_for, self.radii = centers, square_norm(centers - centers[self.table[:, -1]])
 
-    def _around(self, index: Tensor, own: Tensor, centers: Tensor, scale: Tensor | None) -> Nearest:
+    def _around(
+        self, backend: Floats, index: Tensor, own: Tensor, centers: Tensor, scale: Tensor | None
+    ) -> Nearest:
         owners, places = _deal(own, len(centers))
         blocks = index.new_zeros(len(owners) * BLOCK).scatter_(0, places, index).view(-1, BLOCK)
-        right = self._right(centers[None], None if scale is None else scale[None])[0]
-        lists = take(self.table, owners)
-        self._keep()
-
-        def tiles(_: slice) -> Tiles:
-            for part, left in self._left(blocks.view(1, -1), EVERY, 2 * SIZE):
-                some = slice(part.start // BLOCK, part.stop // BLOCK)
-                tile = left[0].unflatten(0, (-1, BLOCK)) @ take(right, lists[some]).mT
-                yield (some, EVERY), tile.to(self.tile_dtype)
-
-        columns, distances = self._least(blocks, SIZE, tiles, 2)
-        labels = lists.expand(2, -1, -1).gather(2, columns)
+        labels, distances = backend.least_among(blocks, centers, scale, take(self.table, owners))
         return Nearest(*(take(t.flatten(), places) for t in (*labels, *distances)))
 
 

@@ -38,6 +38,13 @@ def float_product(x: Tensor, c: Tensor) -> Tensor:
     return (_float_linear if linear else _float_convolution)(_padded(x), c)[: len(x)]
 
 
+def block_product(x: Tensor, c: Tensor) -> Tensor:
+    """`x @ c.mT` in float32 for many small blocks, to the same bits whatever the settings."""
+    if _linear_is_precise() and _blocks_agree(*x.shape[1:], c.shape[1], torch.get_num_threads()):
+        return x.bmm(c.mT)
+    return _grouped_convolution(_padded(x), _padded(c))[: len(x)].contiguous()
+
+
 def has_float_product() -> bool:
     return is_on() and _is_precise("conv") and _float_works(_float_convolution)
 
@@ -78,6 +85,13 @@ def _float_convolution(x: Tensor, c: Tensor) -> Tensor:
     )
 
 
+def _grouped_convolution(x: Tensor, c: Tensor) -> Tensor:
+    """A group of channels for each block."""
+    image, filters = _as_image(x.transpose(0, 1).flatten(1)), c.view(-1, c.shape[2], 1, 1)
+    found = torch.mkldnn_convolution(image, filters, None, (0, 0), (1, 1), (1, 1), len(x))
+    return _as_rows(found).unflatten(1, c.shape[:2]).transpose(0, 1)
+
+
 def _int8_linear(c: Tensor, factors: Tensor) -> Multiplier:
     packed = torch.ops.onednn.qlinear_prepack(c, [8 * ROWS, c.shape[1]])
     weights = (packed, *_scaling(c, factors))
@@ -114,7 +128,7 @@ def _as_rows(image: Tensor) -> Tensor:
 
 def _padded(x: Tensor) -> Tensor:
     missing = -len(x) % max(ROWS, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
-    return torch.nn.functional.pad(x, (0, 0, 0, missing)) if missing else x
+    return torch.nn.functional.pad(x, (0, 0) * (x.ndim - 1) + (0, missing)) if missing else x
 
 
 def _linear_is_precise() -> bool:
@@ -145,6 +159,15 @@ def _bmm_agrees(threads: int) -> bool:
     ends = itertools.product((2, 3, 31, 35, ROWS - 1, 2 * ROWS), (2 * ROWS - 1, 2 * ROWS))
     sizes = (size for pair in ends for size in (pair, pair[::-1]))
     return all(torch.equal(x[:, :m].bmm(x[:, :k].mT)[0], true[:m, :k]) for m, k in sizes)
+
+
+@cache
+def _blocks_agree(m: int, d: int, k: int, threads: int) -> bool:
+    """With fewer blocks than `threads`, those can share one, and add otherwise."""
+    values = torch.arange(ROWS * (m + k) * d, dtype=torch.float32, device="cpu").cos_()
+    x, c = (t.contiguous() for t in values.view(ROWS, -1, d).split([m, k], 1))
+    true = _grouped_convolution(x, c)
+    return all(torch.equal(x[:b].bmm(c[:b].mT), true[:b]) for b in (1, 2, 3, ROWS))
 
 
 @cache
