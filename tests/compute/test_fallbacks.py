@@ -61,10 +61,12 @@ def test_without_the_int8_convolution(monkeypatch, usual_sse):
 
 @pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
 @pytest.mark.parametrize(("m", "k", "d"), [(1, 1, 48), (130, 33, 49), (2048, 1000, 387)])
-def test_the_int8_product_is_that_of_the_integers(m, k, d):
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_the_int8_product_is_that_of_the_integers(m, k, d, by_columns):
     levels, generator = onednn.int8_levels(), torch.Generator().manual_seed(0)
     x = torch.randint(-127, 128, (m, d), generator=generator)
     c = torch.randint(-levels, levels + 1, (k, d), generator=generator)
+    c = c.T.contiguous().T if by_columns else c
     factors = 2.0 ** (torch.arange(k) % 5 - 2)
     found = onednn.int8_multiplier(c.to(torch.int8), factors)((x + onednn.ZERO).to(torch.uint8))
     assert torch.equal(found, x @ c.T * factors)

@@ -60,6 +60,7 @@ def int8_multiplier(c: Tensor, factors: Tensor) -> Multiplier:
     Without VNNI the convolution is a tenth quicker.
     """
     convolve = int8_levels() == OLDER_LEVELS and _int8_works(_int8_convolution, OLDER_LEVELS)
+    c = c.contiguous()  # the packing takes no notice of strides
     multiply = (_int8_convolution if convolve else _int8_linear)(c, factors)
     return lambda x: multiply(_padded(x))[: len(x)]
 
