@@ -27,13 +27,18 @@ def test_one_from_a_smaller_sample_costs_no_second_pass_and_jumps_first():
     assert best.clusters.count.min() > 0
 
 
-@pytest.mark.parametrize(("shift", "checks"), [(0, 1), (3, 3)])
+@pytest.mark.parametrize(("shift", "checks"), [(0, 1), (3, 2)])
 def test_the_precision_is_checked_again_only_if_the_error_has_halved(monkeypatch, shift, checks):
     run, calls = run_on(rows_of(X), 10, Settings()), []
     monkeypatch.setattr(run.finder, "calibrate", calls.append)
     centers = torchkmu.fit(X, 10, seed=0).centers + shift
-    search(resume(run, centers), run, lambda *_: False)
+    partition = resume(run, centers)
     assert len(calls) == checks
+    run.calibrate(partition.centers, 0.6 * partition.sse())
+    assert len(calls) == checks
+    run.calibrated_at = 2.1 * partition.sse()
+    search(partition, run, lambda *_: True)
+    assert len(calls) == checks + 1
 
 
 def test_given_centers_far_from_all_rows_do_not_set_the_precision():
