@@ -77,7 +77,7 @@ def test_a_lloyd_step_costs_one_read_and_a_fixed_few_operations(monkeypatch, n):
 
 
 @pytest.mark.usefixtures("like_a_gpu")
-@pytest.mark.parametrize(("seeding", "most"), [("k-means++", 48), ("greedy-k-means++", 0)])
+@pytest.mark.parametrize(("seeding", "most"), [("k-means++", 48), ("greedy-k-means++", 1)])
 def test_seeding_does_not_take_a_round_trip_for_each_center(monkeypatch, seeding, most):
     run = run_on(rows_of(randn(4000, 8)), 1024, replace(EFFORTS["fast"], seeding=seeding))
     with Tally(monkeypatch) as tally:

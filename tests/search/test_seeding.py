@@ -8,6 +8,7 @@ import torch
 from tests import oracle
 from tests.oracle import randn, rows_of
 from tests.search.runs import run_on
+from torchkmu._compute.table import DistanceTable
 from torchkmu._search.seeding import _survivors, seed
 from torchkmu._search.settings import Settings
 
@@ -65,3 +66,21 @@ def test_a_candidate_that_is_ruled_out_rules_out_no_other():
         [1, 0, 1, 0, 1, 0, 1],
         [0, 1, 0, 1, 0, 1, 0],
     ]
+
+
+@pytest.mark.parametrize("wild", [slice(3), slice(0, None, 2)], ids=["a few rows", "half of them"])
+@pytest.mark.parametrize("d", [2, 64])
+def test_greedy_seeding_is_as_good_however_far_out_some_rows_lie(wild, d):
+    def error(distance):
+        X = oracle.blobs(16, 40, d=d)[0].double().repeat(20, 1, 1)
+        X[:, wild] += distance * randn(20, 1, d).double()
+        centers = seed(run_on(rows_of(X), 32, Settings())).view(20, 32, d)
+        return (X[:, :, None] - centers[:, None]).square().sum(3).amin(2).sum()
+
+    assert error(1e12) < 1.05 * error(1e5)
+
+
+def test_greedy_seeding_is_not_repeated_where_every_row_is_a_center(monkeypatch):
+    monkeypatch.delattr(DistanceTable, "directly")
+    X = randn(5, 3).repeat(20, 1)
+    assert torch.equal(seed(run_on(rows_of(X), 8, Settings())).unique(dim=0), X.unique(dim=0))

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchkmu._compute.nearest import DIRECTLY
+from torchkmu._compute.noise import MAX_NOISE
 from torchkmu._compute.rows import Rows, square_norm
 
 
@@ -26,6 +28,22 @@ class DistanceTable:
         for part, right in self.kept or self._tiles():
             out[..., part] = left @ right
         return out.clamp_(min=0)
+
+    def directly(self, points: Tensor) -> Tensor:
+        """The same by differences, which is slower and loses no digits."""
+        p = points.to(self.dtype)
+        out = p.new_empty((*p.shape[:2], self.rows.n))
+        for part, x in self.rows.tiles(self.rows.span(0, self.rows.n)):
+            out[..., part] = torch.cdist(p, x.to(self.dtype), compute_mode=DIRECTLY)
+        return out.square_()
+
+    def blurs(self, errors: Tensor) -> bool:
+        """Whether its rounding matters beside these errors of all rows, as with wild ones."""
+        rows = self.rows
+        lengths = rows.lengths(rows.span(0, rows.n)).to(self.dtype)
+        noise = lengths.square_().mul_(torch.finfo(self.dtype).eps * rows.d**0.5)
+        excess = (noise - MAX_NOISE * errors.view_as(noise)) * rows.weights.view_as(noise)
+        return bool((rows.team.sum(excess.sum(1)) > 0).any())
 
     def _tiles(self) -> Iterator[tuple[slice, Tensor]]:
         for part, x in self.rows.tiles(self.rows.span(0, self.rows.n)):

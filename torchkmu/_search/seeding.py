@@ -1,6 +1,7 @@
 """The first centers, and new ones in place of those that have no rows."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -133,10 +134,21 @@ def _greedy(run: Run, first: Tensor) -> tuple[Tensor, Tensor]:
 
     Returns as many centers as there is time for, (B, m, d), and each row's distance to them.
     """
+    rows, table = run.rows, DistanceTable(run.rows)
+    centers, closest = _best_of_draws(run, first, table)
+    if table.blurs(closest) and run.budget.clock.affords():
+        errors = run.finder.distances(rows.index, centers.flatten(0, 1)) * rows.weights
+        if rows.team.most(bool(errors.any())):  # or else every row is a center already
+            return _best_of_draws(run, first, table.directly)
+    return centers, closest
+
+
+def _best_of_draws(
+    run: Run, first: Tensor, table: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
     rows, tries = run.rows, 2 + int(math.log(run.k))
-    table = DistanceTable(rows)
-    weights = rows.weights.view(rows.problems, rows.n, 1).to(table.dtype)
     centers, closest = [first], table(first)
+    weights = rows.weights.view(rows.problems, rows.n, 1).to(closest.dtype)
     while len(centers) < run.k and run.budget.clock.affords():
         odds = (weights.mT * closest).flatten()
         candidates, _ = draw(rows, odds, tries, run.chance, rows.weights)
