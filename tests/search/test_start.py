@@ -41,6 +41,13 @@ def test_the_precision_is_checked_again_only_if_the_error_has_halved(monkeypatch
     assert len(calls) == checks + 1
 
 
+def test_a_whole_search_from_good_centers_adds_no_check_of_the_precision(monkeypatch):
+    run, calls = run_on(rows_of(X), 10, Settings()), []
+    monkeypatch.setattr(run.finder, "calibrate", calls.append)
+    search(resume(run, torchkmu.fit(X, 10, seed=0).centers), run, lambda *_: False)
+    assert len(calls) == 1
+
+
 def test_given_centers_far_from_all_rows_do_not_set_the_precision():
     rows = randn(8000, 2) + 1e5 * randn(2, 2, seed=1).repeat(4000, 1)
     result = torchkmu.fit(rows, 32, init=0.02 * randn(32, 2, seed=2), effort="fast", seed=0)
