@@ -82,8 +82,10 @@ class Neighborhoods:
 
     def _backend(self) -> Floats | None:
         """The quickest that blurs no row."""
-        floats = (backend for backend in self.finder.backends if isinstance(backend, Floats))
-        return next((b for b in floats if b.grain <= self.finder.safe_grain), None)
+        for rung, backend in enumerate(self.finder.backends):
+            if isinstance(backend, Floats) and not self.finder.blurs(rung):
+                return backend
+        return None
 
     def _draw(self, centers: Tensor) -> None:
         k, c = len(centers), self.rows.centered(centers[None], torch.float64)[0]

@@ -37,7 +37,7 @@ class Labeling(NamedTuple):
 
 
 def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
-    """Exact labels, and the SSE by direct differences."""
+    """Labels, `exact` or as a step would find them, and their SSE by direct differences."""
     rows = finder.rows
     k = len(centers) // rows.problems
     labels = _blank_labels(finder)
