@@ -4,8 +4,9 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import randn, rows_of
-from torchkmu._compute import neighborhoods
+from torchkmu._compute import districts, neighborhoods
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.floats import Floats
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.neighborhoods import Neighborhoods
 
@@ -84,8 +85,9 @@ def test_they_are_used_only_where_they_pay(monkeypatch):
 
 
 def test_a_fit_is_as_good_as_without_them(monkeypatch):
-    calls, around = [], Neighborhoods._around
-    monkeypatch.setattr(Neighborhoods, "_around", lambda *args: calls.append(1) or around(*args))
+    calls, around = [], Floats.nearest_among
+    monkeypatch.setattr(districts, "MAX_D", 0)
+    monkeypatch.setattr(Floats, "nearest_among", lambda *args: calls.append(1) or around(*args))
     result = torchkmu.fit(X, K, seed=0)
     oracle.check(result, X)
     assert calls

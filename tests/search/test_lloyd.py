@@ -215,7 +215,7 @@ def test_with_vnni_shortlists_need_more_centers(k, levels, matched, monkeypatch)
     finder = Finder(rows_of(randn(20_000, 512)), k)
     monkeypatch.setattr(onednn, "int8_levels", lambda: levels)
     assert Shortlists.pay(finder, k, 6)
-    assert Shortlists.are_matched(finder, k, 6) == matched
+    assert Shortlists.are_matched(finder, randn(k, 512), 6) == matched
 
 
 def test_full_searches_that_match_shortlists_are_charged_as_those(monkeypatch):

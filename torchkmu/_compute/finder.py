@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchkmu._compute import noise
 from torchkmu._compute.backends import ladder
+from torchkmu._compute.districts import Districts
+from torchkmu._compute.floats import Floats
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.int8 import Int8
 from torchkmu._compute.narrow import Narrow
@@ -30,7 +32,8 @@ class Finder:
     def __init__(self, rows: Rows, k: int, *, narrow: bool = True, reused: bool = True) -> None:
         self.rows = rows
         self.backends = ladder(rows, k, narrow=narrow, reused=reused)
-        self.safe_grain = math.inf
+        self.k, self.safe_grain = k, math.inf
+        self.districts: Districts | None = None
 
     def borrow(self, lender: "Finder") -> None:
         """Reuse what a finder for the `whole` rows has to prepare."""
@@ -99,11 +102,13 @@ class Finder:
         """What one back end finds, right or not."""
         if len(index) == 0:
             return Nearest.empty(index, self.rows.dtype)
-        problems = self.rows.problems
+        backend, problems = self.backends[rung], self.rows.problems
+        if isinstance(backend, Floats) and self.cost(len(index), centers) < 1 and self.districts:
+            return self.districts.nearest(backend, index, centers, scale)
         block, flat = self._blocks(index)
         centers = centers.view(problems, -1, self.rows.d)
         scale = None if scale is None else scale.view(problems, -1)
-        near = self.backends[rung].nearest(block(index), centers, scale)
+        near = backend.nearest(block(index), centers, scale)
         if problems > 1:
             offsets = self.rows.firsts(centers.shape[1])
             near = near._replace(labels=near.labels + offsets, runners=near.runners + offsets)
@@ -119,6 +124,14 @@ class Finder:
             k = centers.shape[1]
             near = near._replace(labels=near.labels % k, runners=near.runners % k)
         return flat(self.backends[rung].error(block(index), centers, Nearest(*map(block, near))))
+
+    def cost(self, count: float, centers: Tensor) -> float:
+        """Of a search of so many rows, as a share of one that measures every distance."""
+        if len(centers) != self.k:
+            return 1.0
+        if self.districts is None and Districts.may_pay(self.rows, count, self.k):
+            self.districts = Districts(self.rows, centers)
+        return self.districts.cost(count) if self.districts else 1.0
 
     def _padded(self, centers: Tensor) -> Tensor:
         """With repeats, to one of a few counts: a back end may compile a kernel for each."""

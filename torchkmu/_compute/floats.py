@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute import onednn
-from torchkmu._compute.indexing import take
+from torchkmu._compute.indexing import in_blocks, take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import EVERY, Rows, square_norm
 from torchkmu._compute.tiled import Tiled, Tiles, reach
@@ -44,22 +44,34 @@ class Floats(Tiled):
                     tile = self.product(left[:, part], right[some])
                     yield (some, place), tile.to(self.tile_dtype)
 
-    def least_among(
-        self, blocks: Tensor, centers: Tensor, scale: Tensor | None, lists: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Like `least` in one problem, for blocks of rows (b, m) that each list centers (b, s)."""
+    def nearest_among(
+        self,
+        index: Tensor,
+        centers: Tensor,
+        scale: Tensor | None,
+        table: Tensor,
+        own: Tensor,
+        block: int,
+    ) -> Nearest:
+        """In one problem, each of the rows (m,) among the centers on its `own` line of the `table`.
+
+        Rows of one line go into blocks of so many, and each block takes a small product.
+        """
         right = self._right(centers[None], None if scale is None else scale[None])[0]
-        m, size = blocks.shape[1], lists.shape[1]
+        (lines, places), size = in_blocks(own, len(table), block), table.shape[1]
+        blocks = index.new_zeros(len(lines) * block).scatter_(0, places, index).view(-1, block)
         self._keep()
 
         def tiles(_: slice) -> Tiles:
             for part, left in self._left(blocks.view(1, -1), EVERY, 2 * size):
-                some = slice(part.start // m, part.stop // m)
-                tile = self.block_product(left[0].unflatten(0, (-1, m)), take(right, lists[some]))
+                some = slice(part.start // block, part.stop // block)
+                listed = take(right, take(table, lines[some]))
+                tile = self.block_product(left[0].unflatten(0, (-1, block)), listed)
                 yield (some, EVERY), tile.to(self.tile_dtype)
 
         columns, distances = self._least(blocks, size, tiles, 2)
-        return lists.expand(2, -1, -1).gather(2, columns), distances
+        labels = take(table.flatten(), columns.add_(size * lines[:, None]))
+        return Nearest(*(take(t.flatten(), places) for t in (*labels, *distances)))
 
     def block_product(self, left: Tensor, right: Tensor) -> Tensor:
         return left.bmm(right.mT)

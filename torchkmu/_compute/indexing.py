@@ -25,6 +25,16 @@ def order_by(labels: Tensor, k: int) -> Tensor:
     return torch.from_numpy(labels.numpy().astype(np.min_scalar_type(k)).argsort(kind="stable"))
 
 
+def in_blocks(labels: Tensor, k: int, size: int) -> tuple[Tensor, Tensor]:
+    """Rows into blocks of one label, on a CPU. Returns each block's label and each row's place."""
+    counts = labels.bincount(minlength=k)
+    padding = -counts % size
+    order = order_by(labels, k)
+    ranks = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu"))
+    owners = torch.repeat_interleave((counts + padding) // size)
+    return owners, ranks.add_(take(padding.cumsum(0) - padding, labels))
+
+
 def index_of(mask: Tensor) -> Tensor:
     """Where a flat mask is true. On a CPU, NumPy tells five times sooner."""
     return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.is_cpu else mask.nonzero()[:, 0]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchkmu._compute import keys
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats
-from torchkmu._compute.indexing import index_of, order_by, take
+from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import square_norm
 
@@ -73,7 +73,8 @@ class Neighborhoods:
         own, near = take(last.labels, index), Nearest.empty(index, self.rows.dtype)
         inside = self._are_inside(own, take(last.first, index))
         inner, outer = index_of(inside), index_of(~inside)
-        near.put(inner, self._around(backend, take(index, inner), take(own, inner), centers, scale))
+        some, lines = take(index, inner), take(own, inner)
+        near.put(inner, backend.nearest_among(some, centers, scale, self.table, lines, BLOCK))
         near.put(outer, self.finder.nearest(take(index, outer), centers, scale))
         return near
 
@@ -98,26 +99,8 @@ class Neighborhoods:
             self.table[part] = pairs[:, :SIZE] & low
         self.drawn_for, self.radii = centers, square_norm(centers - centers[self.table[:, -1]])
 
-    def _around(
-        self, backend: Floats, index: Tensor, own: Tensor, centers: Tensor, scale: Tensor | None
-    ) -> Nearest:
-        owners, places = _deal(own, len(centers))
-        blocks = index.new_zeros(len(owners) * BLOCK).scatter_(0, places, index).view(-1, BLOCK)
-        labels, distances = backend.least_among(blocks, centers, scale, take(self.table, owners))
-        return Nearest(*(take(t.flatten(), places) for t in (*labels, *distances)))
-
 
 def _cost(count: float, k: int, inside: float) -> float:
     """A cluster's last block is half empty."""
     fixed = DRAWING_COST * k + ROW_COST * BLOCK / 2
     return 1 - inside + inside * ROW_COST / k + fixed / max(count, 1)
-
-
-def _deal(labels: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Rows into blocks of one label. Returns the label of each block, and each row's place."""
-    counts = labels.bincount(minlength=k)
-    padding = -counts % BLOCK
-    order = order_by(labels, k)
-    ranks = torch.empty_like(order).scatter_(0, order, torch.arange(len(order), device="cpu"))
-    owners = torch.repeat_interleave((counts + padding) // BLOCK)
-    return owners, ranks.add_(take(padding.cumsum(0) - padding, labels))

@@ -14,6 +14,8 @@ from torch import Tensor
 # oneDNN compiles and keeps a kernel for each new shape. So the count of rows is rounded up to a
 # multiple of this, and to so many leading bits.
 ROWS, LEADING_BITS = 128, 3
+# Likewise the count of blocks, of which a tile can hold as few as this.
+BLOCKS = 16
 # The processor multiplies unsigned bytes by signed ones. Given two signed sides, oneDNN corrects
 # for that at each call and on one thread, so rows are kept unsigned, with this for zero.
 ZERO = 128
@@ -42,7 +44,7 @@ def block_product(x: Tensor, c: Tensor) -> Tensor:
     """`x @ c.mT` in float32 for many small blocks, to the same bits whatever the settings."""
     if _linear_is_precise() and _blocks_agree(*x.shape[1:], c.shape[1], torch.get_num_threads()):
         return x.bmm(c.mT)
-    return _grouped_convolution(_padded(x), _padded(c))[: len(x)].contiguous()
+    return _grouped_convolution(_padded(x, BLOCKS), _padded(c, BLOCKS))[: len(x)].contiguous()
 
 
 def has_float_product() -> bool:
@@ -127,8 +129,8 @@ def _as_rows(image: Tensor) -> Tensor:
     return image[0, :, :, 0].T
 
 
-def _padded(x: Tensor) -> Tensor:
-    missing = -len(x) % max(ROWS, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
+def _padded(x: Tensor, multiple: int = ROWS) -> Tensor:
+    missing = -len(x) % max(multiple, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
     return torch.nn.functional.pad(x, (0, 0) * (x.ndim - 1) + (0, missing)) if missing else x
 
 
@@ -165,10 +167,11 @@ def _bmm_agrees(threads: int) -> bool:
 @cache
 def _blocks_agree(m: int, d: int, k: int, threads: int) -> bool:
     """With fewer blocks than `threads`, those can share one, and add otherwise."""
-    values = torch.arange(ROWS * (m + k) * d, dtype=torch.float32, device="cpu").cos_()
-    x, c = (t.contiguous() for t in values.view(ROWS, -1, d).split([m, k], 1))
+    most = max(BLOCKS, 1 << threads.bit_length())
+    values = torch.arange(most * (m + k) * d, dtype=torch.float32, device="cpu").cos_()
+    x, c = (t.contiguous() for t in values.view(most, -1, d).split([m, k], 1))
     true = _grouped_convolution(x, c)
-    return all(torch.equal(x[:b].bmm(c[:b].mT), true[:b]) for b in (1, 2, 3, ROWS))
+    return all(torch.equal(x[:b].bmm(c[:b].mT), true[:b]) for b in (1, 2, 3, most))
 
 
 @cache

@@ -24,6 +24,8 @@ LISTED_COST, LISTED_COLUMNS = 10, 440
 RENEWAL_COST = 1.3
 # With VNNI, a tile in int8 is taken to be this many times as quick. Lists then need more centers.
 VNNI_SPEED = 1.7
+# They are no quicker than districts that cut a search of all rows to this share.
+MATCHING_COST = 0.4
 # Lists are kept if a search of them costs at most this share of a full one, and if a full search of
 # all rows takes this many multiplications.
 MAX_COST, MIN_WORK = 0.6, 1e9
@@ -58,10 +60,13 @@ class Shortlists:
         return Shortlists.cost(rows, k, renewal) <= MAX_COST and _can_stand_in(finder)
 
     @staticmethod
-    def are_matched(finder: Finder, k: int, renewal: int) -> bool:
-        """Whether VNNI instructions make a full search about as quick."""
+    def are_matched(finder: Finder, centers: Tensor, renewal: int) -> bool:
+        """Whether districts or VNNI instructions make a full search about as quick."""
+        rows, k = finder.rows, len(centers)
+        if finder.cost(rows.n, centers) <= MATCHING_COST:
+            return True
         vnni = isinstance(finder.backends[0], Int8) and onednn.int8_levels() == onednn.VNNI_LEVELS
-        return vnni and Shortlists.cost(finder.rows, k / VNNI_SPEED, renewal) > MAX_COST
+        return vnni and Shortlists.cost(rows, k / VNNI_SPEED, renewal) > MAX_COST
 
     @staticmethod
     def cost(rows: Rows, k: float, renewal: int) -> float:

@@ -83,12 +83,13 @@ def _assign(run: Run, centers: Tensor) -> Partition:
     rows, renewal, lists = run.rows, run.settings.renewal, None
     if run.settings.shortlists:
         run.listed = bool(rows.team.least(Shortlists.pay(run.finder, run.k, renewal)))
-    if run.listed and not rows.team.most(Shortlists.are_matched(run.finder, run.k, renewal)):
+    if run.settings.neighborhoods:
+        run.neighborhoods = Neighborhoods.of(run.finder, centers)
+    listing = run.listed and not run.neighborhoods
+    if listing and not rows.team.most(Shortlists.are_matched(run.finder, centers, renewal)):
         lists, near = Shortlists.of(run.finder, centers, renewal)
     else:
         near = run.finder.nearest(rows.index, centers)
-        if run.settings.neighborhoods:
-            run.neighborhoods = Neighborhoods.of(run.finder, centers)
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
     partition.shortlists = lists and replace(lists, bags=bags)
