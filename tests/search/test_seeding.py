@@ -80,6 +80,16 @@ def test_greedy_seeding_is_as_good_however_far_out_some_rows_lie(wild, d):
     assert error(1e12) < 1.05 * error(1e5)
 
 
+def test_blocks_of_draws_are_as_good_however_far_apart_the_groups_lie():
+    def error(distance):
+        X = randn(30, 200, 4).double() + distance * torch.eye(4).double().repeat(50, 1)
+        centers = seed(run_on(rows_of(X), 80, Settings(seeding="k-means++"))).view(30, 80, 4)
+        assert all(len(some.unique(dim=0)) == 80 for some in centers)
+        return float((X[:, :, None] - centers[:, None]).square().sum(3).amin(2).sum())
+
+    assert error(1e10) == pytest.approx(error(1e3), rel=0.04)
+
+
 def test_greedy_seeding_is_not_repeated_where_every_row_is_a_center(monkeypatch):
     monkeypatch.delattr(DistanceTable, "directly")
     X = randn(5, 3).repeat(20, 1)

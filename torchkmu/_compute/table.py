@@ -1,4 +1,4 @@
-"""All distances between the rows and a few points."""
+"""All distances between the rows and a few points, or among those."""
 
 from collections.abc import Iterator
 
@@ -49,3 +49,16 @@ class DistanceTable:
         for part, x in self.rows.tiles(self.rows.span(0, self.rows.n)):
             norms = square_norm(x := x.to(self.dtype).sub_(self.rows.origin))[..., None]
             yield part, torch.cat([x, norms, torch.ones_like(norms)], 2).mT.contiguous()
+
+
+def gaps_among(points: Tensor, tolerance: Tensor) -> Tensor:
+    """Squared distances (B, m, m) between points (B, m, d).
+
+    They are by differences if a product could miss a point's `tolerance` (B, m). Zero means none.
+    """
+    moved = points - points[:, :1]
+    norms = square_norm(moved)[..., None]
+    noise = norms[..., 0] * (4 * torch.finfo(points.dtype).eps * points.shape[2] ** 0.5)
+    if ((noise > tolerance) & (tolerance > 0)).any():
+        return torch.cdist(points, points, compute_mode=DIRECTLY).square_()
+    return torch.baddbmm(norms + norms.mT, moved, moved.mT, alpha=-2)

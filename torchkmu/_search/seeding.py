@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.draw import draw
-from torchkmu._compute.rows import square_norm
 from torchkmu._compute.sketch import Sketch
-from torchkmu._compute.table import DistanceTable
+from torchkmu._compute.table import DistanceTable, gaps_among
 from torchkmu._search.budget import step_work
 from torchkmu._search.run import Run
 
@@ -91,9 +90,7 @@ def _accept(run: Run, candidates: Tensor, distances: Tensor, uniform: bool) -> n
     They were drawn by distances that the earlier candidates have since cut. Keeping each with the
     odds of its new distance to its old one makes the block the same as draws one at a time.
     """
-    points = (candidates - candidates[:, :1]).to(run.rows.hardware.wide)
-    norms = square_norm(points)[..., None]
-    gaps = torch.baddbmm(norms + norms.mT, points, points.mT, alpha=-2)
+    gaps = gaps_among(candidates.to(run.rows.hardware.wide), SAME_ROW * distances)
     luck = SAME_ROW if uniform else run.chance.shared.random(distances.shape, np.float32)
     bars = distances * torch.as_tensor(luck, dtype=gaps.dtype, device=gaps.device)
     verdicts = torch.cat([(gaps <= bars[:, None]).triu(1), distances[:, None] > 0], 1)
