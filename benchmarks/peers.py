@@ -128,8 +128,8 @@ def main() -> None:
         scores[workload] = compare(workload, args)
         table([*header, "peak MB"], lines(workload, scores[workload]))
         curves[workload] = curve(workload, scores[workload], args)
-        points = ([f"{t:.3g}", f"{took:.3g}", f"{e:.6g}"] for t, took, e in curves[workload])
-        table(["max_time", "seconds", "SSE"], points)
+        if points := [[f"{t:.3g}", f"{took:.3g}", f"{e:.6g}"] for t, took, e in curves[workload]]:
+            table(["max_time", "seconds", "SSE"], points)
         result_file("peers.json").write_text(json.dumps({"scores": scores, "curves": curves}))
     error_against_time(scores, curves, result_file("peers.png"))
 
