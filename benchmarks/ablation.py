@@ -66,6 +66,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
     "a second sample": ("tailed-groups", DEFAULT, constant("_search.solve.MAX_RETAKES", 0)),
+    "districts": ("points", FAST, constant("_compute.districts.MAX_D", 0)),
     "floats for outliers": ("hidden-states", DEFAULT, only_int8),
 }
 

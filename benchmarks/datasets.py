@@ -186,6 +186,11 @@ def noise() -> np.ndarray:
     return np.random.default_rng(0).standard_normal((8192, 256), np.float32)
 
 
+def points() -> np.ndarray:
+    """200,000 Gaussian points in space, for a large codebook of few dimensions."""
+    return np.random.default_rng(0).standard_normal((200_000, 3), np.float32)
+
+
 def blobs(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """100 unit Gaussians of these sizes, about 12 apart in the plane, and their means."""
     rng = np.random.default_rng(0)

@@ -39,6 +39,7 @@ FITS = {
     "merges in a batch": (groups(30, 3000, 64).view(2, 1500, 64), [0, 400], 48, {}),
     "a giant": (GIANT, [0, 700], 64, {"init": SPARE_CENTERS}),
     "neighborhoods": (randn(60_000, 2), [0, 40_000], 600, {}),
+    "districts on one rank": (randn(60_000, 2), [0, 58_000], 1200, {"effort": "fast"}),
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),

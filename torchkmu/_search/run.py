@@ -38,8 +38,8 @@ class Run:
         flowed: Whether it has had its flow steps.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
-        listed: Searches are charged as by shortlists. So are full ones that are as quick, or a
-            better processor would take fewer steps.
+        listed: Searches are charged as by shortlists. So are others that are as quick, or a
+            quicker search would mean fewer steps.
     """
 
     rows: Rows
