@@ -54,6 +54,21 @@ def test_centers_that_have_jumped_are_found():
     assert_right(*searched(X, jumped), share=0.999)
 
 
+def test_a_jump_has_only_the_neighborhoods_that_it_touches_drawn_anew(monkeypatch):
+    finder, jumped = Finder(rows_of(X), K), CENTERS.clone()
+    jumped[0] = CENTERS[1] + 0.01
+    around, fresh = Neighborhoods(finder, CENTERS), Neighborhoods(finder, jumped)
+    drawn, draw = [], around._draw
+    monkeypatch.setattr(around, "_draw", lambda c, some: drawn.append(some) or draw(c, some))
+    last = finder.nearest(finder.rows.index, jumped)
+    for _ in range(2):
+        around.search(finder.rows.index, jumped, None, last)
+    (labels,) = drawn
+    assert len(labels) < K / 5
+    assert torch.equal(around.table[labels], fresh.table[labels])
+    assert torch.isin((fresh.table == 0).any(1).nonzero(), labels).all()
+
+
 def test_rows_at_the_edge_of_a_neighborhood_get_a_full_search(monkeypatch):
     wide = randn(N, 6)
     moved = wide[:K] + 0.1 * randn(K, 6, seed=1)

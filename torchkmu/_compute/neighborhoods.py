@@ -4,10 +4,11 @@ Where the data has few dimensions, most rows lie well inside such a neighborhood
 cluster share it, so a block of them takes one small product.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from torchkmu._compute import keys
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.floats import Floats
 from torchkmu._compute.indexing import index_of, take
@@ -19,7 +20,7 @@ SIZE, BLOCK = 40, 16
 # A row is well inside if its error is under this share of the squared radius. It is rare for such a
 # row to have a nearer center outside.
 INSIDE = 0.5
-# Neighborhoods are drawn anew once a center has moved by this share of the radius.
+# A center has drifted once it has moved by this share of its radius.
 MAX_DRIFT = 0.5
 # With up to this many columns, a row's search costs as much as a full one of this many centers.
 MAX_D, ROW_COST = 32, 250
@@ -34,14 +35,16 @@ class Neighborhoods:
 
     Attributes:
         inside: The share of the rows that are well inside theirs, by a glance.
-        drawn_for: (k, d). The centers as they were.
+        drawn_for: (k, d). Each center as it was when it last drifted.
         table: (k, SIZE). The centers around each, itself included.
         radii: (k,). The squared distance to the farthest of those.
     """
 
     def __init__(self, finder: Finder, centers: Tensor) -> None:
-        self.finder, self.rows = finder, finder.rows
-        self._draw(centers)
+        self.finder, self.rows, self.drawn_for = finder, finder.rows, centers
+        labels = torch.arange(len(centers), device=centers.device)
+        self.table, self.radii = labels.new_empty((len(labels), SIZE)), centers.new_empty(len(labels))
+        self._draw(centers, labels)
         near = finder.nearest(self.rows.glance()[0], centers)
         inside = self._are_inside(near.labels, near.first) & (self._backend() is not None)
         count, total = self.rows.team.counts(int(inside.sum()), len(inside))
@@ -68,8 +71,7 @@ class Neighborhoods:
         backend = self._backend()
         if backend is None or self.cost(len(index) * self.rows.team.size) == 1:
             return self.finder.nearest(index, centers, scale)
-        if (square_norm(centers - self.drawn_for) > MAX_DRIFT**2 * self.radii).any():
-            self._draw(centers)
+        self._follow(centers)
         own, near = take(last.labels, index), Nearest.empty(index, self.rows.dtype)
         inside = self._are_inside(own, take(last.first, index))
         inner, outer = index_of(inside), index_of(~inside)
@@ -88,16 +90,29 @@ class Neighborhoods:
                 return backend
         return None
 
-    def _draw(self, centers: Tensor) -> None:
-        k, c = len(centers), self.rows.centered(centers[None], torch.float64)[0]
-        low, numbers, norms = keys.low_bits(k), torch.arange(k, device=c.device), square_norm(c)
-        self.table = numbers.new_empty((k, SIZE))
-        for part in self.rows.parts(numbers, 2 * k):
-            gaps = torch.addmm(norms, c[part], c.T, alpha=-2).add_(norms[part, None])
-            pairs = keys.numbered(gaps, numbers, low)
-            pairs.numpy().partition(SIZE - 1, 1)  # several times sooner than `topk`
-            self.table[part] = pairs[:, :SIZE] & low
-        self.drawn_for, self.radii = centers, square_norm(centers - centers[self.table[:, -1]])
+    def _follow(self, centers: Tensor) -> None:
+        """Draw anew those of the centers that have drifted, and those that they have come into."""
+        drifted = square_norm(centers - self.drawn_for) > MAX_DRIFT**2 * self.radii
+        if not drifted.any():
+            return
+        outdated = drifted.clone()
+        for _, gaps in self._gaps(centers, index_of(drifted)):
+            outdated |= gaps.amin(0) < self.radii
+        self.drawn_for = centers.where(drifted[:, None], self.drawn_for)
+        self._draw(centers, index_of(outdated))
+
+    def _draw(self, centers: Tensor, labels: Tensor) -> None:
+        for some, gaps in self._gaps(centers, labels):
+            self.table[some] = around = gaps.topk(SIZE, largest=False).indices
+            self.radii[some] = square_norm(take(centers, some) - take(centers, around[:, -1]))
+
+    def _gaps(self, centers: Tensor, labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some of the labels at a time, with the squared distances from those centers to all."""
+        c = self.rows.centered(centers[None], torch.float64)[0]
+        norms = square_norm(c)
+        for part in self.rows.parts(labels, 2 * len(c)):
+            some = labels[part]
+            yield some, torch.addmm(norms, take(c, some), c.T, alpha=-2).add_(norms[some, None])
 
 
 def _cost(count: float, k: int, inside: float) -> float:
