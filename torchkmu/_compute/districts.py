@@ -89,9 +89,8 @@ class Districts:
         radii = centers.new_empty(len(self.hubs))
         for part in self.rows.parts(radii, 2 * self.k):
             gaps = _gaps(self.hubs[part], centers).mul_(stretch)
-            order = torch.from_numpy(gaps.numpy().argpartition(self.size, 1))
-            table[part] = order[:, : self.size]
-            radii[part] = gaps.gather(1, order[:, self.size, None])[:, 0]
+            gaps, order = gaps.topk(self.size + 1, largest=False)
+            table[part], radii[part] = order[:, :-1], gaps[:, -1]
         table.numpy().sort(1)  # so that the lower label wins a tie
         return table, radii.mul_(1 - SLACK)
 

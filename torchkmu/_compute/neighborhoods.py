@@ -42,8 +42,8 @@ class Neighborhoods:
 
     def __init__(self, finder: Finder, centers: Tensor) -> None:
         self.finder, self.rows, self.drawn_for = finder, finder.rows, centers
-        labels = torch.arange(len(centers), device=centers.device)
-        self.table, self.radii = labels.new_empty((len(labels), SIZE)), centers.new_empty(len(labels))
+        labels = torch.arange(k := len(centers), device=centers.device)
+        self.table, self.radii = labels.new_empty((k, SIZE)), centers.new_empty(k)
         self._draw(centers, labels)
         near = finder.nearest(self.rows.glance()[0], centers)
         inside = self._are_inside(near.labels, near.first) & (self._backend() is not None)
