@@ -99,6 +99,12 @@ def test_they_are_used_only_where_they_pay(monkeypatch):
     assert not used(X)
 
 
+@pytest.mark.parametrize(("d", "k", "size"), [(3, 1500, 40), (8, 1500, 96), (8, 480, 40)])
+def test_they_are_larger_in_more_dimensions_if_that_still_pays(d, k, size):
+    wide = randn(2 * N, d)
+    assert Neighborhoods.of(Finder(rows_of(wide), k), wide[:k]).table.shape == (k, size)
+
+
 def test_a_fit_is_as_good_as_without_them(monkeypatch):
     calls, around = [], Floats.nearest_among
     monkeypatch.setattr(districts, "MAX_D", 0)
