@@ -65,6 +65,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "shifts": ("few-groups", DEFAULT, setting(shifts=False)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
+    "gliding": ("manifold", FAST, setting(gliding=False)),
     "a second sample": ("tailed-groups", DEFAULT, constant("_search.solve.MAX_RETAKES", 0)),
     "districts": ("points", FAST, constant("_compute.districts.MAX_D", 0)),
     "floats for outliers": ("hidden-states", DEFAULT, only_int8),

@@ -152,6 +152,13 @@ def one_gaussian() -> np.ndarray:
     return X.astype(np.float32)
 
 
+def manifold() -> np.ndarray:
+    """65,536 x 256 on a curved surface: a 4-d Gaussian through a random network of two layers."""
+    normal = np.random.default_rng(0).standard_normal
+    hidden = np.tanh(normal((65_536, 4)) @ normal((4, 256)) / 4)
+    return (hidden @ normal((256, 256)) / 16).astype(np.float32)
+
+
 def rare_clusters() -> np.ndarray:
     """50,000 x 16 in five Gaussians, and 80 more rows in eight that lie far out."""
     normal = np.random.default_rng(0).standard_normal

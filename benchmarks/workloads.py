@@ -35,6 +35,7 @@ OTHER = {
     "heavy-tails": Workload(datasets.heavy_tails, 256),
     "tailed-groups": Workload(datasets.tailed_groups, 64),
     "one-gaussian": Workload(datasets.one_gaussian, 512),
+    "manifold": Workload(datasets.manifold, 256),
     "rare-clusters": Workload(datasets.rare_clusters, 24),
     "many-groups": Workload(datasets.many_groups, 256),
     "few-groups": Workload(datasets.few_groups, 10),

@@ -27,8 +27,8 @@ UNIT_HEAT_ROWS = 7
 # Its last share has none.
 POLISH_HEAT, COLD_SHARE = 0.6, 0.15
 # Where there are no clusters to find, centers glide for many steps. Rows still flow if a step
-# takes this share of them to a nearer center.
-FLOW_SHARE = 0.05
+# takes this share of them to a nearer center, or this share of smooth ones.
+FLOW_SHARE, SMOOTH_FLOW_SHARE = 0.05, 0.02
 # Rows that the finder blurs never rest. So after this many steps its precision is checked, and
 # plain steps end if they have gained nothing.
 CHECKED_STEPS = 16
@@ -132,7 +132,8 @@ def _flowing(partition: Partition, run: Run) -> bool:
     """
     rows, near = run.rows, partition.near
     (swapped,) = [0] if rows.spherical else rows.team.counts(int((near.second < near.first).sum()))
-    return run.moved - swapped > FLOW_SHARE * rows.problems * rows.total
+    share = SMOOTH_FLOW_SHARE if run.smooth else FLOW_SHARE
+    return run.moved - swapped > share * rows.problems * rows.total
 
 
 def _falling(run: Run, steps: int) -> Iterator[float]:

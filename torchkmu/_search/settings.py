@@ -34,6 +34,7 @@ class Settings:
     shifts: bool = False  # or a neighbor takes over one side of a split, and no center leaves
     steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
     flow_steps: int = 0  # more for the last round, if many rows still move
+    gliding: bool = False  # among smooth rows, fewer moves are enough, and steps are less lazy
 
     # The steps
     rest: float = 0.0  # they end with one that moves no more than this share of the rows
@@ -105,6 +106,7 @@ EFFORTS = {
         candidates=3,
         steps=2,
         flow_steps=7,
+        gliding=True,
         heat=0.25,
         momentum=1.0,
         hit_rate=0.25,

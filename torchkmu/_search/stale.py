@@ -9,6 +9,8 @@ from torchkmu._search.run import Run
 
 # Below this much work a pass, searching all rows is quicker than choosing among them.
 MIN_WORK = 5e6
+# Among smooth rows, a center's drift counts for at least this share.
+SMOOTH_CAUTION = 0.6
 
 
 def stale_rows(partition: Partition, run: Run) -> Tensor:
@@ -29,7 +31,8 @@ def stale_rows(partition: Partition, run: Run) -> Tensor:
 def _likely_movers(partition: Partition, run: Run) -> Tensor:
     """Rows whose two centers have moved far enough to close the gap between them."""
     gap = partition.near.second.sqrt().sub_(partition.near.first.sqrt())
-    return index_of(gap < partition.drift * run.caution)
+    caution = max(run.caution, SMOOTH_CAUTION) if run.smooth else run.caution
+    return index_of(gap < partition.drift * caution)
 
 
 def _possible_movers(partition: Partition, run: Run, shift: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive, seed
 from torchkmu._search.shrinkage import shrunken
+from torchkmu._search.smooth import is_smooth
 
 # A warm start seeds from a sample of this many rows for each center, and at least this many.
 SEEDING_ROWS_PER_CENTER, SEEDING_ROWS = 2, 2048
@@ -90,6 +91,7 @@ def _assign(run: Run, centers: Tensor) -> Partition:
         lists, near = Shortlists.of(run.finder, centers, renewal)
     else:
         near = run.finder.nearest(rows.index, centers)
+    run.smooth = run.settings.gliding and is_smooth(rows, run.k, near)
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
     partition.shortlists = lists and replace(lists, bags=bags)
