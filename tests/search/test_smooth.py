@@ -48,6 +48,10 @@ def test_a_batch_is_smooth_if_most_problems_are_whatever_their_units(smooth):
     assert is_smooth(torch.stack(problems)) is (smooth > 1)
 
 
+def test_rows_are_not_measured_on_a_gpu(like_a_gpu):
+    assert not is_smooth(flat(4))
+
+
 def test_a_fast_fit_of_smooth_rows_ends_below_25_steps_from_random_seeds(monkeypatch):
     X, seeds = flat(4, n=16_384), range(6)
 

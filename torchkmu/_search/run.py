@@ -36,7 +36,7 @@ class Run:
         vigor: The share of Hartigan's rule, the heat and the momentum that steps use.
         moved: How many rows the last step moved.
         flowed: Whether it has had its flow steps.
-        smooth: Whether its rows fill a few dimensions evenly, if the settings ask.
+        smooth: Whether its rows have been found to fill a few dimensions evenly.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
         listed: Searches are charged as by shortlists. So are others that are as quick, or a

@@ -21,8 +21,11 @@ MEASURED_ROWS = 1024
 
 
 def is_smooth(rows: Rows, k: int, near: Nearest) -> bool:
-    """In most problems and shards. `near` is from a search of all rows."""
-    if rows.total < MIN_ROWS_PER_CENTER * k:
+    """In most problems and shards. `near` is from a search of all rows.
+
+    A GPU's steps are not lazy, and move enough rows as they are.
+    """
+    if rows.hardware.gpu or rows.total < MIN_ROWS_PER_CENTER * k:
         return False
     index, votes = rows.glance(MEASURED_ROWS), 0
     if m := index.shape[1]:
