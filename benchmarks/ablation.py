@@ -51,7 +51,7 @@ GENERAL: dict[str, Switch] = {
     "bags": constant("_compute.bags.MIN_D", math.inf),
 }
 DEFAULT: Options = {}
-FAST, COSINE = {"effort": "fast"}, {"metric": "cosine"}
+FAST, BEST, COSINE = {"effort": "fast"}, {"effort": "best"}, {"metric": "cosine"}
 # These act only on one kind of data: a workload of that kind, options of `fit`, and the switch.
 SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "turns": ("small-batch", DEFAULT, constant("_search.hartigan.TURNS_BELOW_SIZE", 0)),
@@ -65,6 +65,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "shifts": ("few-groups", DEFAULT, setting(shifts=False)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
+    "regions": ("propulsion", BEST, setting(regions=False)),
     "gliding": ("manifold", FAST, setting(gliding=False)),
     "a second sample": ("tailed-groups", DEFAULT, constant("_search.solve.MAX_RETAKES", 0)),
     "districts": ("points", FAST, constant("_compute.districts.MAX_D", 0)),

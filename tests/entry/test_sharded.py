@@ -40,6 +40,7 @@ FITS = {
     "a giant": (GIANT, [0, 700], 64, {"init": SPARE_CENTERS}),
     "neighborhoods": (randn(60_000, 2), [0, 40_000], 600, {}),
     "districts on one rank": (randn(60_000, 2), [0, 58_000], 1200, {"effort": "fast"}),
+    "regions": (X[:6000, :2], [0, 2000], 300, {"effort": "best"}),
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),

@@ -15,7 +15,7 @@ class Round:
     Attributes:
         jumps: How many centers jumped.
         sse: The SSE that the round reached, whether it was kept or not.
-        accepted: False if the round was rewound.
+        accepted: False if all of the round was rewound. An accepted one may be kept only in part.
         steps: How many Lloyd steps it took.
         sources: (min(jumps, 16), d), on the CPU. Where centers left from, least useful first.
         targets: The same shape. The centers that they jumped to.

@@ -18,6 +18,9 @@ from torchkmu._search.splits import Splits, principal_splits, random_splits
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
 # therefore blurred by this share, and by that much more for each of the last few retries.
 BLUR, BLUR_PER_FAILURE, MAX_FAILURES = 0.01, 0.1, 3
+# A round that is kept in part is no failure, but its losers would be tried again too. Where only
+# steps can tell the winners, the blur is that of this many failures.
+GROPING_FAILURES = 1.5
 # However few the jumps, splits are tried on this many more clusters.
 SPARE_CANDIDATES = 4
 # A shift can stand in for a round of up to this many jumps. Among more, it is seldom the better.
@@ -46,7 +49,8 @@ def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) 
     """Up to `counts[b]` jumps in problem b, whose last `failures[b]` single ones have failed."""
     rows, m = run.rows, int(counts.max())
     run.budget.charge(ROUND_STEPS * step_work(rows, run.k, 0))
-    blur = torch.from_numpy((BLUR + BLUR_PER_FAILURE * failures.clip(max=MAX_FAILURES))[:, None])
+    failures = failures.clip(GROPING_FAILURES * run.groping, MAX_FAILURES)
+    blur = torch.from_numpy((BLUR + BLUR_PER_FAILURE * failures)[:, None])
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)
     errors = best.clusters.errors()
     splits = _splits(best, run, errors, m, blur)

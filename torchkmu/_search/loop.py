@@ -11,6 +11,7 @@ from torchkmu._search.jumps import Jumps, choose, jump
 from torchkmu._search.lloyd import settle
 from torchkmu._search.pace import Pace
 from torchkmu._search.partition import Partition
+from torchkmu._search.regions import rewind_losers
 from torchkmu._search.run import Run
 
 # A gain of no more than this many units in the last place is rounding, not progress.
@@ -47,6 +48,7 @@ def search(best: Partition, run: Run, listen: Listener) -> tuple[Partition, list
         trial = jump(best, run, jumps)
         outright = _gain(sse, trial.sse(), active)
         steps = settle(trial, run, pace.steps(outright[active]))
+        rewind_losers(trial, best, jumps.sources, run)
         gain = _gain(sse, trial_sse := trial.sse(), active)
         better = gain > rounding
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.bags import Bags
+from torchkmu._compute.indexing import take
 from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.shortlists import Shortlists
@@ -92,6 +93,23 @@ class Partition:
         without = sum_by_label(near.labels, without, len(errors), rows.hardware)
         return rows.team.sum(without).sub_(errors).clamp_(min=0)
 
+    def rewind(self, best: "Partition", keep: Tensor, order: Tensor) -> None:
+        """Give cluster `order[j]` the label j. Then all but those to `keep` become as in `best`.
+
+        The ones to keep must have the same rows between them in both.
+        """
+        self._rewind_rows(best, keep, order.argsort())
+
+        def spliced(mine: Tensor, old: Tensor) -> Tensor:
+            table = torch.index_select(mine, 0, order, out=self.rows.hardware.table_like(mine))
+            return torch.where(keep[:, None], table, old, out=table)
+
+        self.seen = spliced(self.seen, best.seen)
+        self.clusters.anchors = spliced(self.clusters.anchors, best.clusters.anchors)
+        self.clusters.local = spliced(self.clusters.local, best.clusters.local)
+        self.clusters.recenter()
+        self.held = np.maximum(self.held, best.held)
+
     def where(self, keep: np.ndarray, other: "Partition") -> "Partition":
         """This partition in the problems to `keep`, and the other one in the rest."""
         if keep.all() or not keep.any():
@@ -110,3 +128,15 @@ class Partition:
             pick(self.seen, other.seen),
             np.where(keep, self.held, other.held),
         )
+
+    def _rewind_rows(self, best: "Partition", keep: Tensor, names: Tensor) -> None:
+        labels, runners, first, second = self.near
+        near = (take(names, labels), take(names, runners), first, second)
+        kept = take(keep, near[0])
+        self.near = Nearest(*(a.where(kept, b) for a, b in zip(near, best.near, strict=True)))
+        # A runner-up on the other side may not be where the row's last search found it.
+        across = take(keep, self.near.runners) != kept
+        self.drift = self.drift.where(kept, best.drift).masked_fill_(across, torch.inf)
+        if self.shortlists and best.shortlists:
+            table = take(names.int(), self.shortlists.table)
+            self.shortlists.table = table.where(kept[:, None], best.shortlists.table)

@@ -37,6 +37,7 @@ class Run:
         moved: How many rows the last step moved.
         flowed: Whether it has had its flow steps.
         smooth: Whether its rows have been found to fill a few dimensions evenly.
+        groping: Whether the last round to be kept in part lost as a whole, with rows still moving.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
         listed: Searches are charged as by shortlists. So are others that are as quick, or a
@@ -54,6 +55,7 @@ class Run:
     moved: int = 0
     flowed: bool = False
     smooth: bool = False
+    groping: bool = False
     calibrated_at: np.ndarray | None = None
     neighborhoods: Neighborhoods | None = None
     listed: bool = False

@@ -32,6 +32,7 @@ class Settings:
     candidates: int = 1  # for each jump, try to split this many clusters
     giants: bool = False  # a cluster with much of the error can take several jumps at once
     shifts: bool = False  # or a neighbor takes over one side of a split, and no center leaves
+    regions: bool = False  # a round's parts that share no rows are kept or rewound on their own
     steps: int = MAX_STEPS  # the most Lloyd steps before a round is judged
     flow_steps: int = 0  # more for the last round, if many rows still move
     gliding: bool = False  # among smooth rows, fewer moves are enough, and steps are less lazy
@@ -76,6 +77,7 @@ _BALANCED = Settings(
     candidates=6,
     giants=True,
     shifts=True,
+    regions=True,
     steps=4,
     flow_steps=12,
     hartigan=True,
