@@ -158,8 +158,8 @@ def test_all_ranks_agree_on_a_result_as_good_as_one_process_gives(outcomes, name
     rows, _, k, options = FITS[name]
     oracle.check(result := joined(outcomes(name)), rows, options.get("weights"))
     luck = 1.005 if rows.shape[-2] > 1000 else 1.03
-    if name in ("streamed", "districts on one rank"):
-        luck = 1.015  # on these, one process's own seeds differ by 1.1 to 1.3%
+    if name in ("streamed", "districts on one rank", "regions"):
+        luck = 1.015  # on these, one process's own seeds differ by 0.5 to 1.3%
     assert result.sse.sum() <= luck * torchkmu.fit(rows, k, seed=0, **options).sse.sum()
 
 
