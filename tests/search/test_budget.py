@@ -2,6 +2,7 @@ import pytest
 
 from tests.oracle import randn, rows_of
 from torchkmu._search import budget
+from torchkmu._search.settings import EFFORTS
 
 ROWS, DEADLINE = rows_of(randn(10_000, 50)), 10
 
@@ -61,3 +62,9 @@ def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):
     assert clock.left == pytest.approx(budget.GRACE * clock.final_work)
     clock.work(1.01 * clock.left, 1e10)
     assert clock.left < 0
+
+
+@pytest.mark.parametrize("k", [2, 100, 2000, 5000, 10_000])
+def test_a_greater_effort_allows_much_more_work_however_small_the_clusters(k):
+    fast, balanced, best = (budget.budget_work(ROWS, k, effort) for effort in EFFORTS.values())
+    assert 1.8 * fast < balanced < best / 1.8

@@ -33,6 +33,8 @@ SUMMED_ROWS = 12_000
 SPARE_WORK = 12 * STEP_WORK
 # The allowance grows with k up to here, and with the root of B, as a batch shares its overheads.
 ALLOWED_CENTERS = 300
+# Clusters count as having at least this many rows, or a greater effort could get fewer passes.
+LEAST_SIZE = 6
 # The exact labels at the end cost a step of all rows, and this much for each row and each value.
 FINAL_ROW_WORK, FINAL_VALUE_WORK = 14_000, 360
 # Each value costs this much more if no search has rounded or centered it before.
@@ -77,7 +79,7 @@ def pass_work(rows: Rows, k: int) -> float:
 def budget_work(rows: Rows, k: int, settings: Settings) -> float:
     """The work that an effort allows."""
     allowance = settings.allowance * min(k, ALLOWED_CENTERS) * rows.problems**0.5
-    passes = min(settings.passes, settings.passes_per_row * rows.total / k)
+    passes = min(settings.passes, settings.passes_per_row * max(rows.total / k, LEAST_SIZE))
     return passes * pass_work(rows, k) + allowance + SPARE_WORK
 
 
