@@ -21,7 +21,10 @@ def read(path: Path, request: Request) -> Data:
         raise ValueError("reading Parquet needs pyarrow: pip install pyarrow") from None
     with path.open("rb") as stream:
         with parsing("Parquet"):
-            file = pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
+            # Buffering would read the stream from other threads, which could outlive an error.
+            file = pyarrow.parquet.ParquetFile(
+                stream, pre_buffer=False, page_checksum_verification=True
+            )
             schema, n = file.schema_arrow, file.metadata.num_rows
             columns = _columns(schema)
         if not n:
