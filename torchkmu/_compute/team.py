@@ -97,7 +97,8 @@ class Ranks(Team):
 
     def collect(self, item: T) -> list[T]:
         items = [item] * self.size
-        with torch.cuda.device(self.carrier) if self.carrier.type == "cuda" else nullcontext():
+        on_gpu = torch.cuda.device(self.carrier) if self.carrier.type == "cuda" else nullcontext()
+        with on_gpu, torch.inference_mode(False):  # torch 2.4's gloo cannot fill inference tensors
             dist.all_gather_object(items, item, self.group)
         return items
 
