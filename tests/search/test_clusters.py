@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+import torchkmu
 from tests import oracle
 from tests.oracle import randn, rows_of
 from torchkmu._compute.bags import Bags
@@ -80,3 +81,22 @@ def test_bags_are_given_up_once_clusters_prove_tight():
     assert partition.clusters.bags
     assert partition.sse()[0] == pytest.approx(oracle.sse(tight, partition.centers), rel=1e-6)
     assert not partition.clusters.bags
+
+
+@pytest.mark.parametrize("bagged", [False, True])
+def test_tidy_centers_are_zero_where_all_their_rows_are_and_keep_tiny_means(bagged):
+    labels = torch.arange(6000) % K
+    sparse = X.abs() * (torch.arange(40) % K == labels[:, None])
+    sparse[:, -1] = 1e-12
+    rows, anchors = rows_of(sparse, WEIGHTS), randn(K, 40)
+    anchors[:, -1] = 0
+    clusters = Clusters.of(rows, anchors, labels, bags_of(rows) if bagged else None)
+    assert ((clusters.centers != 0) & (sparse[:K] == 0)).any()
+    assert torch.equal(clusters.tidy_centers(), clusters.centers * (sparse[:K] != 0))
+
+
+def test_the_centers_of_sparse_rows_are_as_sparse_as_their_means():
+    columns = randn(K, 200) > 1
+    sparse = randn(20_000, 200).abs().add(1) * columns.repeat(2000, 1)[:20_000]
+    result = torchkmu.fit(sparse, K, effort="fast", seed=0)
+    assert torch.equal(result.centers[result.labels] != 0, sparse != 0)

@@ -14,6 +14,8 @@ from torchkmu._compute.sums import add_by_label
 # The columns of the table of moments. For rows x of weight w about an anchor a, they are the sums
 # of w (x - a), of w |x - a|^2, of w, and of 1 where w > 0.
 PULL, SPREAD, MASS, COUNT = slice(0, -3), -3, -2, -1
+# Where a cluster's rows are all zero, its mean can be off by this many of its anchor's last places.
+RESIDUE = 4
 
 
 @dataclass
@@ -118,6 +120,15 @@ class Clusters:
         self.centers = turned_to_unit(means) if rows.spherical else means
         self.known_errors = None
         return counts
+
+    def tidy_centers(self) -> Tensor:
+        """The centers, with zero wherever no more than the rounding of their anchors is left.
+
+        As anchors of a next fit, such residues would leave yet smaller ones. A CPU is slow to
+        square those.
+        """
+        rounding = self.anchors.abs().mul_(RESIDUE * torch.finfo(self.rows.dtype).eps)
+        return self.centers.masked_fill(self.centers.abs() <= rounding, 0)
 
     def errors(self) -> Tensor:
         """The weighted sum of squared distances from each center to its rows. Shape (B * k,)."""

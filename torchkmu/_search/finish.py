@@ -16,7 +16,8 @@ def refilled(best: Partition, run: Run, stop_reasons: list[str]) -> Tensor:
     Left to `finish`, a single one would cost two more passes over all rows.
     """
     vacant = best.vacant() & np.isin(stop_reasons, ("effort", "max_time"))[:, None]
-    return revive(run, best.centers, vacant, best.near.labels) if vacant.any() else best.centers
+    centers = best.clusters.tidy_centers()
+    return revive(run, centers, vacant, best.near.labels) if vacant.any() else centers
 
 
 def finish(run: Run, centers: Tensor, dtype: torch.dtype) -> Labeling:

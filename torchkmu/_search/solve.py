@@ -155,7 +155,7 @@ class Solver:
             smaller, promised = run.rows, state[0].sse()
             run = self._run(samples.part_of(wanted, size, self.chance), whole)
             run.settings = warmed(self.settings, samples.ample(smaller, k))
-            centers = state.pop().centers
+            centers = state.pop().clusters.tidy_centers()
             state.append(resume(run, centers))
             if self._is_pressed(goal) and retake.misled(smaller, k, promised, state[0].sse()):
                 self.clock.hurried = True
