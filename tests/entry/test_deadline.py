@@ -176,3 +176,14 @@ def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now
     began[:], now[0] = [], 0.0
     bound = torchkmu.fit(data, 8, max_time=end + (second - first) / 2, seed=0)
     assert (began, bound.stop_reason) == ([first], "max_time")
+
+
+@pytest.mark.parametrize("callback", [None, lambda _: False], ids=["alone", "watched"])
+def test_the_turns_of_a_large_batch_share_the_time_evenly(now, callback):
+    batch = randn(6000, 2).expand(12, -1, -1)
+    options = {"memory_limit": 9 << 20, "callback": callback, "seed": 0}
+    check(result := torchkmu.fit(batch, 40, max_time=3, **options), batch)
+    assert 2 < now[0] < 3.06
+    assert result.stop_reason == ("max_time",) * 12
+    rounds = [len(history) for history in result.history]
+    assert 0 < max(rounds) <= 2 * min(rounds)

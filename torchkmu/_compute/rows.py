@@ -118,6 +118,12 @@ class Rows:
         members = index if self.members is None else self.members[index]
         return replace(self, total=total, members=members, weights=weights.flatten(), weighted=True)
 
+    def of_problems(self, problems: slice) -> "Rows":
+        """Some whole problems, from rows that are no subset."""
+        part = slice(problems.start * self.n, problems.stop * self.n)
+        count = problems.stop - problems.start
+        return replace(self, data=self.data[part], problems=count, weights=self.weights[part])
+
     def holding(self, points: Tensor) -> "Rows":
         """Points (B * m, d) that every rank has, as unweighted rows about the same origin."""
         ones, total = points.new_ones(1).expand(len(points)), len(points) // self.problems

@@ -16,11 +16,13 @@ from torchkmu._entry.modes import Modes
 from torchkmu._entry.placement import as_rows_are, place, weigh
 from torchkmu._entry.request import Job, Request, checked
 from torchkmu._entry.result import Result
+from torchkmu._entry.turns import in_turns
 from torchkmu._entry.units import Units
 from torchkmu._entry.watch import Watch
 from torchkmu._search.budget import Clock
 from torchkmu._search.settings import Settings
-from torchkmu._search.solve import Solution, Solver
+from torchkmu._search.solution import Solution
+from torchkmu._search.solve import Solver
 
 
 def run(request: Request) -> Result:
@@ -29,18 +31,13 @@ def run(request: Request) -> Result:
     callers = Modes.now(job.hardware.device)
     with Modes(job.hardware.device).applied():
         rows, weight = _rows(job, team)
-        init = None if job.init is None else team.agree(as_rows_are(job.init, rows))
+        if job.init is not None:
+            job = job._replace(init=team.agree(as_rows_are(job.init, rows)))
         home = job.found.data.device
         units = Units(rows.problems, job.found.batched, rows.gain, weight, job.dtype, home)
-        rows, settings, places = _distinct(rows, job.k, job.settings)
-        clock = Clock(rows, job.k, began, job.max_time)
-        with closing(Watch(units, clock, callers, request.callback, request.progress)) as watch:
-            chance = Chance(job.seed % 2**64, rows)
-            rounded_to, capacity = job.dtype if rows.gain == 1 else rows.dtype, job.plan.capacity
-            solver = Solver(rows, job.k, settings, capacity, rounded_to, chance, clock, watch)
-            solution = solver.solve(init)
-        if places is not None:
-            solution = solution._replace(labeling=solution.labeling.of_copies(places))
+        watch = Watch(units, team, began, callers, request.callback, request.progress)
+        with closing(watch):
+            solution = in_turns(_solve, job, rows, watch)
     if (unused := int(solution.labeling.unused.sum(1).max())) > 0:
         warnings.warn(
             f"X has only {job.k - unused} distinct rows that count, fewer than k={job.k}. "
@@ -60,6 +57,17 @@ def _rows(job: Job, team: Team) -> tuple[Rows, float]:
             why = "is zero or has weight zero" if job.spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
     return rows, weight
+
+
+def _solve(job: Job, rows: Rows, watch: Watch) -> Solution:
+    rows, settings, places = _distinct(rows, job.k, job.settings)
+    clock, chance = Clock(rows, job.k, watch.began, job.max_time), Chance(job.seed % 2**64, rows)
+    rounded_to = job.dtype if rows.gain == 1 else rows.dtype
+    solver = Solver(rows, job.k, settings, job.plan.capacity, rounded_to, chance, clock, watch)
+    solution = solver.solve(job.init)
+    if places is None:
+        return solution
+    return solution._replace(labeling=solution.labeling.of_copies(places))
 
 
 def _distinct(rows: Rows, k: int, settings: Settings) -> tuple[Rows, Settings, Tensor | None]:

@@ -1,17 +1,20 @@
 """Following a fit: its history, its callback and its progress bar."""
 
 import sys
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute.team import Team
 from torchkmu._entry.modes import Modes
 from torchkmu._entry.result import Progress, Round
 from torchkmu._entry.units import Units
-from torchkmu._search.budget import Clock
+from torchkmu._search.labels import Labeling
 from torchkmu._search.loop import Trial
 from torchkmu._search.partition import Partition
 
@@ -21,36 +24,46 @@ KEPT_JUMPS = 16
 BAR_DELAY = 1.0
 
 
+@dataclass
 class Watch:
-    """The `Watcher` of a fit. `close` it."""
+    """The `Watcher` of a fit. `close` it.
 
-    def __init__(
-        self,
-        units: Units,
-        clock: Clock,
-        callers_modes: Modes,
-        callback: Callable[[Progress], Any] | None,
-        progress: bool | None,
-    ) -> None:
-        self.units = units
-        self.clock = clock
-        self.callers_modes = callers_modes
-        self.callback = callback
-        self.histories: list[list[Round]] = [[] for _ in range(units.problems)]
-        self.rounds = 0
+    Attributes:
+        turn: The problems that are being fitted.
+        others: What is known of the rest, if there are any.
+        stopped: Whether a callback has asked for that.
+    """
+
+    units: Units
+    team: Team
+    began: float
+    callers_modes: Modes
+    callback: Callable[[Progress], Any] | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        self.turn = slice(0, self.units.problems)
+        self.others: Labeling | None = None
+        self.histories: list[list[Round]] = [[] for _ in range(self.units.problems)]
+        self.rounds, self.stopped = 0, False
         self.bar: Any = None
-        self.bar_after = 0.0 if progress else np.inf
-        if progress is None and clock.team.rank == 0 and _someone_is_looking():
+        self.bar_after = 0.0 if self.progress else np.inf
+        if self.progress is None and self.team.rank == 0 and _someone_is_looking():
             self.bar_after = BAR_DELAY
 
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
     def advance(self, share: float) -> None:
-        if self.bar is None and self.clock.elapsed >= self.bar_after:
+        if self.bar is None and self.elapsed >= self.bar_after:
             from tqdm.auto import tqdm
 
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self.bar = tqdm(desc="k-means", total=1.0, bar_format=layout, leave=False, miniters=0)
         if self.bar is not None:
-            self.bar.update(max(0.0, min(share, 0.99) - self.bar.n))
+            done = self.turn.start + min(share, 0.99) * (self.turn.stop - self.turn.start)
+            self.bar.update(max(0.0, done / self.units.problems - self.bar.n))
 
     def round_ended(self, trial: Trial, best: Partition, sse: np.ndarray) -> bool:
         self.rounds += 1
@@ -62,13 +75,15 @@ class Watch:
             stop = self._call_back(best.centers, sse)
         except BaseException as error:  # the other ranks must hear of it before it is raised
             failure = error
-        stops, failures = self.clock.team.counts(stop, failure is not None)
+        stops, failures = self.team.counts(stop, failure is not None)
         if failures:
             raise failure or RuntimeError("The callback failed on another rank.")
-        return stops > 0
+        self.stopped = stops > 0
+        return self.stopped
 
     def start_over(self) -> None:
-        self.histories = [[] for _ in self.histories]
+        for history in self.histories[self.turn]:
+            history.clear()
 
     def close(self) -> None:
         if self.bar is not None:
@@ -82,17 +97,27 @@ class Watch:
         with torch.inference_mode(False):
             places = self.units.points(places).cpu().clone()
             sources, targets = (p.split(counts.clip(max=KEPT_JUMPS).tolist()) for p in places)
-        sse = self.units.sse(trial.sse).view(-1).tolist()
+        sse, histories = self.units.sse(trial.sse).view(-1).tolist(), self.histories[self.turn]
         for b in np.flatnonzero(counts):
             facts = (int(counts[b]), sse[b], bool(trial.accepted[b]), trial.steps)
-            self.histories[b].append(Round(*facts, sources[b], targets[b]))
+            histories[b].append(Round(*facts, sources[b], targets[b]))
 
     def _call_back(self, centers: Tensor, sse: np.ndarray) -> bool:
         if self.callback is None:
             return False
+        if self.others is not None:
+            centers, sse = self._among(self.others, centers, sse)
         with self.callers_modes.applied():
             best = (self.units.centers(centers), self.units.sse(sse))
-            return bool(self.callback(Progress(self.rounds, *best, self.clock.elapsed)))
+            return bool(self.callback(Progress(self.rounds, *best, self.elapsed)))
+
+    def _among(
+        self, others: Labeling, centers: Tensor, sse: np.ndarray
+    ) -> tuple[Tensor, np.ndarray]:
+        """The centers and SSE of all problems, from those of the turn."""
+        start, stop, k = self.turn.start, self.turn.stop, len(centers) // len(sse)
+        centers = others.centers.slice_scatter(centers, start=start * k, end=stop * k)
+        return centers, np.concatenate([others.sse[:start], sse, others.sse[stop:]])
 
 
 def _someone_is_looking() -> bool:

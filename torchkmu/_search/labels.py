@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
+from torchkmu._compute.rows import Rows
 from torchkmu._search.clusters import Clusters
 
 
@@ -30,7 +31,7 @@ class Labeling(NamedTuple):
 
     def of_copies(self, places: Tensor) -> "Labeling":
         """For rows that are copies of the labeled ones at these `places`, in one problem."""
-        with torch.inference_mode(False):  # as in `_blank_labels`
+        with torch.inference_mode(False):  # as in `blank_labels`
             labels = self.labels[0].index_select(0, places)
         counts = labels.bincount(minlength=len(self.centers))
         return self._replace(labels=labels[None], counts=counts[None])
@@ -40,7 +41,7 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
     """Labels, `exact` or as a step would find them, and their SSE by direct differences."""
     rows = finder.rows
     k = len(centers) // rows.problems
-    labels = _blank_labels(finder)
+    labels = blank_labels(rows)
     tallies = labels.new_zeros(2 * len(centers))  # for each center: weightless rows, and others
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
     for block in rows.blocks():
@@ -59,7 +60,7 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
 
 def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
     """Exact labels alone. Shape (B, n)."""
-    rows, labels = finder.rows, _blank_labels(finder)
+    rows, labels = finder.rows, blank_labels(finder.rows)
     for index in map(torch.flatten, rows.blocks()):
         labels.scatter_(0, index, exact_labels(finder, index, centers))
     return labels.view(rows.problems, rows.n).sub_(rows.firsts(len(centers) // rows.problems))
@@ -74,10 +75,10 @@ def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     return clusters.centers
 
 
+def blank_labels(rows: Rows) -> Tensor:
+    with torch.inference_mode(False):  # they go to the caller, who may write to them
+        return torch.empty(len(rows), dtype=torch.int64, device=rows.device)
+
+
 def _nearest(finder: Finder, index: Tensor, centers: Tensor, exact: bool) -> Tensor:
     return exact_labels(finder, index, centers) if exact else finder.nearest(index, centers).labels
-
-
-def _blank_labels(finder: Finder) -> Tensor:
-    with torch.inference_mode(False):  # they go to the caller, who may write to them
-        return torch.empty(len(finder.rows), dtype=torch.int64, device=finder.rows.device)

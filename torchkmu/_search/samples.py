@@ -1,6 +1,5 @@
 """Which rows to fit in turn: samples that grow, as far as effort, memory and time allow."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -49,10 +48,15 @@ def unmasked(rows: Rows, k: int, capacity: float) -> Rows:
 
 def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Chance) -> Rows:
     """The rows of the last search. Memory has the `capacity` for so many of a problem."""
-    wanted = max(settings.rows_per_center * k, settings.fewest_rows)
-    if rows.total > wanted > settings.fewest_rows and rows.d <= FEW_COLUMNS and _uneven(rows):
-        wanted = max(wanted / 2, settings.fewest_rows)
-    return sample(rows, min(capacity, wanted if rows.total > 2 * wanted else math.inf), chance)
+    return sample(rows, min(capacity, size_wanted(rows, k, settings)), chance)
+
+
+def size_wanted(rows: Rows, k: int, settings: Settings) -> float:
+    """How many rows of a problem the last search looks at, if memory allows."""
+    size = max(settings.rows_per_center * k, settings.fewest_rows)
+    if rows.total > size > settings.fewest_rows and rows.d <= FEW_COLUMNS and _uneven(rows):
+        size = max(size / 2, settings.fewest_rows)
+    return size if rows.total > 2 * size else rows.total
 
 
 def smallest(k: int) -> int:

@@ -1,7 +1,7 @@
 """A whole fit, in order: seeding, fits of growing samples, the search, and the final labels."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import CAUTION_POWER, Run
 from torchkmu._search.settings import Settings, in_haste
+from torchkmu._search.solution import Solution
 from torchkmu._search.start import resume, start
 from torchkmu._search.warm import Handover, warm_up, warmed
 
@@ -42,14 +43,6 @@ class Watcher(Protocol):
 
     def start_over(self) -> None:
         """The rounds so far were on a sample that another one replaces."""
-
-
-class Solution(NamedTuple):
-    """The final labeling, and for each problem the SSE before the jumps and why they ended."""
-
-    labeling: Labeling
-    initial_sse: np.ndarray
-    stop_reasons: list[str]
 
 
 @dataclass
