@@ -1,5 +1,6 @@
 """Batches whose search does not fit in memory all at once."""
 
+import re
 from unittest import mock
 
 import pytest
@@ -59,6 +60,16 @@ def test_there_are_no_turns_if_the_labels_of_one_would_exceed_the_limit(sizes):
     assert sizes() == [2]
 
 
+def test_the_centers_of_one_problem_are_all_that_the_limit_must_hold(sizes):
+    batch = randn(6, 300, 64)
+    with pytest.raises(ValueError, match="too small") as refusal:
+        torchkmu.fit(batch, 256, memory_limit=1000)
+    needed = int(re.search(r"at least (\d+)", str(refusal.value))[1])
+    assert needed == 256 * 64 * memory.CENTER_BYTES + 2 * memory.MIN_ROOM
+    check(torchkmu.fit(batch, 256, effort="fast", memory_limit=needed), batch)
+    assert sizes() == [3, 3]
+
+
 def test_the_papers_algorithms_see_all_rows_of_a_large_batch(monkeypatch, sizes):
     monkeypatch.setattr(memory, "DEFAULT_EXTRA", LIMIT)
     result = torchkmu.kmeans(X, 3, seed=0)
@@ -84,7 +95,7 @@ def test_a_callback_sees_sound_centers_for_all_problems_and_changes_nothing():
 def test_a_callback_that_stops_the_first_turn_gets_the_centers_that_it_saw(sizes):
     seen = []
     check(result := fit(callback=lambda progress: seen.append(progress) or True), X)
-    assert (sizes(), len(seen)) == ([B, 3], 1)
+    assert (sizes(), len(seen)) == ([3, 4, 4, 3], 1)
     assert torch.allclose(result.centers, seen[0].centers)
     assert result.stop_reason == ("callback",) * B
     assert [len(history) for history in result.history] == [1] * 3 + [0] * 8

@@ -4,6 +4,7 @@ import time
 import warnings
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -30,14 +31,16 @@ def run(request: Request) -> Result:
     job = checked(request, team)
     callers = Modes.now(job.hardware.device)
     with Modes(job.hardware.device).applied():
-        rows, weight = _rows(job, team)
+        plan = job.memory.plan(job.settings, team)
+        rows, weight = _rows(job, plan.room, team)
         if job.init is not None:
             job = job._replace(init=team.agree(as_rows_are(job.init, rows)))
         home = job.found.data.device
         units = Units(rows.problems, job.found.batched, rows.gain, weight, job.dtype, home)
         watch = Watch(units, team, began, callers, request.callback, request.progress)
         with closing(watch):
-            solution = in_turns(_solve, job, rows, watch)
+            solve = partial(_solve, capacity=plan.capacity)
+            solution = in_turns(plan.turns, solve, job, rows, watch)
     if (unused := int(solution.labeling.unused.sum(1).max())) > 0:
         warnings.warn(
             f"X has only {job.k - unused} distinct rows that count, fewer than k={job.k}. "
@@ -47,8 +50,8 @@ def run(request: Request) -> Result:
     return _result(solution, units, watch, job.seed, request.metric)
 
 
-def _rows(job: Job, team: Team) -> tuple[Rows, float]:
-    rows = place(job.found, job.dtype, job.peak, job.spherical, job.plan.room, job.hardware, team)
+def _rows(job: Job, room: int, team: Team) -> tuple[Rows, float]:
+    rows = place(job.found, job.dtype, job.peak, job.spherical, room, job.hardware, team)
     rows, weight = weigh(rows, job.found.weights)
     if rows.weighted:
         idle = team.sum((rows.weights > 0).view(rows.problems, rows.n).sum(1)) == 0
@@ -59,11 +62,11 @@ def _rows(job: Job, team: Team) -> tuple[Rows, float]:
     return rows, weight
 
 
-def _solve(job: Job, rows: Rows, watch: Watch) -> Solution:
+def _solve(job: Job, rows: Rows, watch: Watch, capacity: float) -> Solution:
     rows, settings, places = _distinct(rows, job.k, job.settings)
     clock, chance = Clock(rows, job.k, watch.began, job.max_time), Chance(job.seed % 2**64, rows)
     rounded_to = job.dtype if rows.gain == 1 else rows.dtype
-    solver = Solver(rows, job.k, settings, job.plan.capacity, rounded_to, chance, clock, watch)
+    solver = Solver(rows, job.k, settings, capacity, rounded_to, chance, clock, watch)
     solution = solver.solve(job.init)
     if places is None:
         return solution

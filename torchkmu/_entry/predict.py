@@ -8,7 +8,8 @@ from torch import Tensor
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.team import Team
-from torchkmu._entry import memory, options
+from torchkmu._entry import options
+from torchkmu._entry.memory import Memory
 from torchkmu._entry.modes import Modes
 from torchkmu._entry.placement import as_rows_are, place
 from torchkmu._entry.survey import checked_peak, shaped, survey
@@ -25,13 +26,13 @@ def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any
     hardware = Hardware.of(options.device_of(device, X.device))
     limit = options.amount("memory_limit", memory_limit, "bytes")
     data = X if batch else X.flatten(0, -2)
-    plan = memory.plan(data.shape, k, limit, hardware, search=False)
+    room = Memory.of(data.shape, k, limit).room_to_label(hardware)
     found = survey(data)
     wide = found.needs_float64 or centers.dtype == torch.float64
     dtype = hardware.wide if wide else torch.float32
     peak = max(found.peak, checked_peak(centers, "centers"))
     with Modes(hardware.device).applied():
-        rows = place(found, dtype, peak, metric == "cosine", plan.room, hardware, Team())
+        rows = place(found, dtype, peak, metric == "cosine", room, hardware, Team())
         finder, centers = Finder(rows, k, reused=False), as_rows_are(centers, rows)
         labels = nearest_labels(finder, centers)
     return labels.view(X.shape[:-1]).to(X.device)

@@ -12,8 +12,9 @@ from torchkmu._compute import backends
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import unit_length
 from torchkmu._compute.team import Team
-from torchkmu._entry import memory, options
+from torchkmu._entry import options
 from torchkmu._entry.arrays import as_tensor
+from torchkmu._entry.memory import Memory
 from torchkmu._entry.result import Progress
 from torchkmu._entry.survey import MAX_CENTERS, Survey, checked_peak, shaped, survey
 from torchkmu._search.seeding import SEEDINGS
@@ -64,7 +65,7 @@ class Job(NamedTuple):
     seed: int
     max_time: float
     hardware: Hardware
-    plan: memory.Plan
+    memory: Memory
 
 
 def checked(request: Request, team: Team) -> Job:
@@ -79,23 +80,22 @@ def checked(request: Request, team: Team) -> Job:
     terms |= {name: getattr(request, name) for name in ("effort", "n_init", "retries")}
     terms["device"] = job.hardware.device.type
     terms["init"] = request.init if job.init is None else "given centers"
-    mine = (terms, found.n, job.peak, job.seed, job.dtype, job.plan.capacity)
+    mine = (terms, found.n, job.peak, job.seed, job.dtype)
     everyone: list[Any] = team.collect(mine)
     for rank, theirs in enumerate(everyone):
         if isinstance(theirs, str):
             raise ValueError(f"The fit failed on rank {rank}. {theirs}")
-    all_terms, sizes, peaks, seeds, dtypes, capacities = zip(*everyone, strict=True)
+    all_terms, sizes, peaks, seeds, dtypes = zip(*everyone, strict=True)
     for name in terms:
         if len(set(values := [their[name] for their in all_terms])) > 1:
             raise ValueError(f"The ranks differ in {name}: {values}. Pass the same on all.")
     _check_enough_rows(job.k, sum(sizes))
-    share = min(capacity / n for capacity, n in zip(capacities, sizes, strict=True) if n)
-    plan, peak = job.plan._replace(capacity=share * sum(sizes)), max(peaks)
+    peak = max(peaks)
     if (init := job.init) is not None:
         init = _in_reach(init, peak, job.spherical)
         peak = max(peak, team.most(float(init.abs().max())))
     dtype = reduce(torch.promote_types, dtypes)
-    return job._replace(init=init, dtype=dtype, peak=peak, seed=seeds[0], plan=plan)
+    return job._replace(init=init, dtype=dtype, peak=peak, seed=seeds[0])
 
 
 def _check(request: Request, alone: bool) -> Job:
@@ -121,13 +121,13 @@ def _check(request: Request, alone: bool) -> Job:
             "Lower k, or fit fewer problems at once."
         )
     hardware = Hardware.of(options.device_of(request.device, X.device))
-    plan = memory.plan(X.shape, k, limit, hardware, search=True)
+    memory = Memory.of(X.shape, k, limit).to_search(hardware)
     init = None if isinstance(request.init, str) else _centers(request.init, X, k)
     found = survey(X, request.weights, mask_zero_rows=spherical)
     dtype = hardware.wide if found.needs_float64 else torch.float32
     seed = options.seed_of(request.seed)
     return Job(
-        found, k, settings, init, spherical, dtype, found.peak, seed, max_time, hardware, plan
+        found, k, settings, init, spherical, dtype, found.peak, seed, max_time, hardware, memory
     )
 
 

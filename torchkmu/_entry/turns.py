@@ -3,17 +3,13 @@
 All at once, each problem would get a smaller sample than its effort wants, and a higher error.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
-import torch
-
-from torchkmu._compute.rows import SEARCH_BYTES, Rows
+from torchkmu._compute.rows import Rows
 from torchkmu._entry.request import Job
 from torchkmu._entry.watch import Watch
-from torchkmu._search import samples
 from torchkmu._search.settings import EFFORTS
 from torchkmu._search.solution import Solution
 
@@ -23,45 +19,33 @@ STAND_IN_SHARE = 0.25
 Solve = Callable[[Job, Rows, Watch], Solution]
 
 
-def in_turns(solve: Solve, job: Job, rows: Rows, watch: Watch) -> Solution:
-    """Each turn is a batch of its own."""
-    count = math.ceil(rows.problems / _at_once(job, rows))
+def in_turns(count: int, solve: Solve, job: Job, rows: Rows, watch: Watch) -> Solution:
+    """Each of `count` turns is a batch of its own."""
     if count == 1:
         return solve(job, rows, watch)
-    if rows.team.most(watch.callback is not None):
-        whole = _stand_in(solve, job, rows, watch)
-    else:
-        whole = Solution.blank(rows, job.k)
+    watched = rows.team.most(watch.callback is not None)
+    whole = _stand_in(count, solve, job, rows, watch) if watched else Solution.blank(rows, job.k)
     for start, stop in pairwise(rows.problems * i // count for i in range(count + 1)):
         if watch.stopped:
             break
         watch.turn, watch.others = (turn := slice(start, stop)), whole.labeling
-        whole.put(turn, solve(_part(job, turn, watch), rows.of_problems(turn), watch))
+        whole.put(turn, solve(_part(job, turn, watch.elapsed), rows.of_problems(turn), watch))
     return whole
 
 
-def _at_once(job: Job, rows: Rows) -> int:
-    """How many problems a turn can have. Its labels take memory until they join the others."""
-    held = rows.problems * job.plan.capacity
-    labels = rows.total * torch.int64.itemsize / SEARCH_BYTES
-    if not labels <= held < math.inf:
-        return rows.problems
-    return max(int(held / max(samples.size_wanted(rows, job.k, job.settings), labels)), 1)
-
-
-def _stand_in(solve: Solve, job: Job, rows: Rows, watch: Watch) -> Solution:
+def _stand_in(count: int, solve: Solve, job: Job, rows: Rows, watch: Watch) -> Solution:
     """A quick fit of all problems, since a callback sees them all and may stop at any time."""
     quick = job._replace(settings=EFFORTS["fast"], max_time=STAND_IN_SHARE * job.max_time)
-    labeling = solve(quick, rows, replace(watch, callback=None, progress=False)).labeling
+    unwatched = replace(watch, callback=None, progress=False)
+    labeling = in_turns(count, solve, quick, rows, unwatched).labeling
     return Solution(labeling, labeling.sse.copy(), ["callback"] * rows.problems)
 
 
-def _part(job: Job, turn: slice, watch: Watch) -> Job:
-    """The job of a turn, with all of the memory and its share of the time that is left."""
-    problems, size, now = job.found.problems, turn.stop - turn.start, watch.elapsed
+def _part(job: Job, turn: slice, now: float) -> Job:
+    """The job of a turn, with its share of the time that is left."""
+    share = (turn.stop - turn.start) / (job.found.problems - turn.start)
     return job._replace(
         init=None if job.init is None else job.init[turn.start * job.k : turn.stop * job.k],
         seed=job.seed + (turn.start << 32),
-        max_time=now + (job.max_time - now) * size / (problems - turn.start),
-        plan=job.plan._replace(capacity=job.plan.capacity * problems / size),
+        max_time=now + share * (job.max_time - now),
     )

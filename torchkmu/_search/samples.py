@@ -48,15 +48,16 @@ def unmasked(rows: Rows, k: int, capacity: float) -> Rows:
 
 def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Chance) -> Rows:
     """The rows of the last search. Memory has the `capacity` for so many of a problem."""
-    return sample(rows, min(capacity, size_wanted(rows, k, settings)), chance)
+    many = rows.total > settings.rows_per_center * k > settings.fewest_rows
+    halved = many and rows.d <= FEW_COLUMNS and _uneven(rows)
+    size = size_wanted(rows.total, k / 2 if halved else k, settings)
+    return sample(rows, min(capacity, size), chance)
 
 
-def size_wanted(rows: Rows, k: int, settings: Settings) -> float:
-    """How many rows of a problem the last search looks at, if memory allows."""
+def size_wanted(total: int, k: float, settings: Settings) -> float:
+    """How many of a problem's `total` rows the last search looks at, if memory allows."""
     size = max(settings.rows_per_center * k, settings.fewest_rows)
-    if rows.total > size > settings.fewest_rows and rows.d <= FEW_COLUMNS and _uneven(rows):
-        size = max(size / 2, settings.fewest_rows)
-    return size if rows.total > 2 * size else rows.total
+    return size if total > 2 * size else total
 
 
 def smallest(k: int) -> int:
