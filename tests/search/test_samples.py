@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from sklearn.cluster import KMeans
 
 import torchkmu
 from tests.oracle import check, randn, rows_of
@@ -35,6 +36,11 @@ def test_how_many_rows_the_last_search_looks_at(X, k, effort, size):
     assert largest(rows, k, EFFORTS[effort], math.inf, Chance(0, rows)).total == size
 
 
+def sample_sizes(rows, k, effort):
+    samples = leading_up_to(Finder(rows, k), k, EFFORTS[effort], Chance(0, rows))
+    return [part.total for part in samples]
+
+
 @pytest.mark.parametrize(
     ("k", "sizes"),
     [
@@ -45,7 +51,15 @@ def test_how_many_rows_the_last_search_looks_at(X, k, effort, size):
 )
 def test_samples_grow_until_one_is_ample(k, sizes):
     rows = rows_of(EVEN)
-    assert [part.total for part in leading_up_to(Finder(rows, k), k, Chance(0, rows))] == sizes
+    assert sample_sizes(rows, k, "balanced") == sizes
+
+
+def test_only_a_fast_fit_takes_a_sample_of_a_few_rows_a_center_and_never_a_second():
+    rows = rows_of(EVEN)
+    assert sample_sizes(rows, 10_000, "balanced") == [300_000]
+    assert sample_sizes(rows, 10_000, "fast") == [75_000, 300_000]
+    assert sample_sizes(rows, 2000, "fast") == [75_000, 300_000]
+    assert sample_sizes(rows, 20_000, "fast") == [300_000]
 
 
 @pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8 products")
@@ -75,7 +89,7 @@ def test_rounded_rows_are_sampled_alike_with_no_pass_to_measure_them(monkeypatch
     rows = replace(rows_of(X), moderate=True)
     true = sample(rows, 6000, Chance(0, rows))
     monkeypatch.delattr(Rows, "lengths")
-    part, _ = leading_up_to(Finder(rows, 256), 256, Chance(0, rows))
+    part, _ = leading_up_to(Finder(rows, 256), 256, EFFORTS["balanced"], Chance(0, rows))
     assert torch.equal(part.members, true.members)
     assert torch.allclose(part.weights, true.weights)
 
@@ -124,3 +138,9 @@ def test_a_fit_with_most_rows_masked_is_that_of_the_others_alone(effort, d, dtyp
     alone = torchkmu.fit(X[kept], 100, weights=kept[kept], effort=effort, seed=0)
     check(masked, X, kept)
     assert torch.equal(masked.centers, alone.centers)
+
+
+def test_a_fast_fit_of_forty_rows_a_center_ends_below_25_steps_from_random_seeds():
+    X, k = randn(80_000, 16), 2048
+    lloyd = KMeans(k, init="random", n_init=1, max_iter=25, random_state=0).fit(X.numpy())
+    assert torchkmu.fit(X, k, effort="fast", seed=0).sse < lloyd.inertia_

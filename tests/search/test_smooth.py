@@ -32,7 +32,7 @@ def is_smooth(X, k=64, gliding=True):
         (randn(8192, 32), False),
         (flat(4) * randn(8192, 1, seed=2).exp(), False),
         (blobs(64, 128)[0], False),
-        (flat(4, n=2048), False),
+        (flat(4, n=1536), False),
         (randn(64, 4).repeat(128, 1), False),
     ],
     ids=["3-d", "4-d", "small units", "32-d", "uneven", "groups", "small clusters", "copies"],

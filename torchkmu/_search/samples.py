@@ -12,8 +12,8 @@ from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
 from torchkmu._search.settings import Settings
 
-# Each sample has this many times the rows of the one before. The first has at least this many rows
-# for each center, and this many in all.
+# Each sample has this many times the rows of the one before. The first of several has at least this
+# many rows for each center, and any has this many in all.
 GROWTH, FIRST_ROWS_PER_CENTER, FEWEST_ROWS = 4, 12, 4096
 # A sample with this many rows for each center is ample: its fit differs little from that of all.
 AMPLE_ROWS_PER_CENTER = 200
@@ -64,12 +64,13 @@ def smallest(k: int) -> int:
     return max(FIRST_ROWS_PER_CENTER * k, FEWEST_ROWS)
 
 
-def leading_up_to(whole: Finder, k: int, chance: Chance) -> list[Rows]:
+def leading_up_to(whole: Finder, k: int, settings: Settings, chance: Chance) -> list[Rows]:
     """Each is a sample of the next. The last is the `whole`, and follows the first ample one."""
-    samples = [whole.rows]
-    while samples[0].total >= GROWTH * smallest(k):
+    samples, least = [whole.rows], max(settings.warm_from * k, GROWTH * FEWEST_ROWS)
+    while samples[0].total >= least:
         lengths = whole.lengths if samples[0] is whole.rows else None
         samples.insert(0, part_of(samples[0], samples[0].total / GROWTH, chance, lengths))
+        least = GROWTH * smallest(k)
     while len(samples) > 2 and ample(samples[-3], k):
         del samples[-2]
     return samples

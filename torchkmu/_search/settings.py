@@ -16,6 +16,7 @@ class Settings:
     n_init: int = 1
     distinct: bool = False  # rows that repeat become one, with a weight
     warm: bool = False  # start from fits of growing samples
+    warm_from: float = 48  # if there are this many rows for each center
     sketch: bool = False  # seed by distances in a few random directions
     shrink: bool = False  # pull the seeds toward the middle, as far as they are noise
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
@@ -98,6 +99,7 @@ _BALANCED = Settings(
 EFFORTS = {
     "fast": replace(
         _BALANCED,
+        warm_from=20,  # its few steps would otherwise go by shortlists of where the seeds were
         passes=1,
         allowance=2e6,
         rows_per_center=256,

@@ -15,7 +15,7 @@ MIN_LEAD, MAX_LEAD = 0.115, 0.5
 # as another quarter.
 UNEVEN = 1.55
 # In clusters of fewer rows than this, Hartigan's rule gains enough.
-MIN_ROWS_PER_CENTER = 50
+MIN_ROWS_PER_CENTER = 28
 # This many rows tell.
 MEASURED_ROWS = 1024
 

@@ -133,7 +133,7 @@ class Solver:
         """The last search's run and first state, and whether to take a second sample before it."""
         k, settings, goal = self.k, self.settings, whole.rows
         warm = settings.warm and centers is None
-        rows, *larger = samples.leading_up_to(whole, k, self.chance) if warm else [goal]
+        rows, *larger = samples.leading_up_to(whole, k, settings, self.chance) if warm else [goal]
         run = self._run(rows, whole)
         state = [start(run, centers)]
         if rows is not self.rows:
