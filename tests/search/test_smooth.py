@@ -62,3 +62,10 @@ def test_a_fast_fit_of_smooth_rows_ends_below_25_steps_from_random_seeds(monkeyp
     theirs, ours = sum(lloyd.fit(X.numpy()).inertia_ for lloyd in lloyds), total()
     monkeypatch.setitem(settings.EFFORTS, "fast", replace(settings.EFFORTS["fast"], gliding=False))
     assert ours < min(theirs, 0.995 * total())
+
+
+def test_fast_fits_in_the_plane_end_below_25_steps_from_random_seeds():
+    batch = randn(24, 4096, 2)
+    lloyd = KMeans(16, init="random", n_init=1, max_iter=25, random_state=0)
+    theirs = sum(lloyd.fit(x.numpy()).inertia_ for x in batch)
+    assert torchkmu.fit(batch, 16, effort="fast", seed=0).sse.sum() < 0.997 * theirs

@@ -9,8 +9,9 @@ from torchkmu._search.run import Run
 
 # Below this much work a pass, searching all rows is quicker than choosing among them.
 MIN_WORK = 5e6
-# Among smooth rows, a center's drift counts for at least this share.
-SMOOTH_CAUTION = 0.6
+# A center's drift counts in full in up to this many columns, where it is mostly along the line to a
+# row. Among smooth rows it counts for at least this share.
+FEW_COLUMNS, SMOOTH_CAUTION = 2, 0.6
 
 
 def stale_rows(partition: Partition, run: Run) -> Tensor:
@@ -31,8 +32,8 @@ def stale_rows(partition: Partition, run: Run) -> Tensor:
 def _likely_movers(partition: Partition, run: Run) -> Tensor:
     """Rows whose two centers have moved far enough to close the gap between them."""
     gap = partition.near.second.sqrt().sub_(partition.near.first.sqrt())
-    caution = max(run.caution, SMOOTH_CAUTION) if run.smooth else run.caution
-    return index_of(gap < partition.drift * caution)
+    least = 1 if run.rows.d <= FEW_COLUMNS else SMOOTH_CAUTION if run.smooth else 0
+    return index_of(gap < partition.drift * max(run.caution, least))
 
 
 def _possible_movers(partition: Partition, run: Run, shift: Tensor) -> Tensor:
