@@ -179,7 +179,7 @@ def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now
 
 
 @pytest.mark.parametrize("callback", [None, lambda _: False], ids=["alone", "watched"])
-def test_the_turns_of_a_large_batch_share_the_time_evenly(now, callback):
+def test_the_waves_of_a_large_batch_share_the_time_evenly(now, callback):
     batch = randn(6000, 2).expand(12, -1, -1)
     options = {"memory_limit": 9 << 20, "callback": callback, "seed": 0}
     check(result := torchkmu.fit(batch, 40, max_time=3, **options), batch)

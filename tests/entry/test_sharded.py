@@ -46,7 +46,7 @@ FITS = {
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
     "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
-    "a batch in turns": (randn(9, 12_000, 2), [0, 7000], 16, {"memory_limit": 9 << 20}),
+    "a batch in waves": (randn(9, 12_000, 2), [0, 7000], 16, {"memory_limit": 9 << 20}),
     "given centers": (X, [100, 200], 64, {"init": 100 + X[:64]}),
     "few distinct": (FEW, [1, 14], 5, {}),
     "far rows on one rank": (RARE, [0, 12_000], 4, {"init": X[:4]}),
@@ -83,8 +83,8 @@ def early_second_sample(rank):
         return fit_shard(rank, with_strays(70_000), [0, 30_000], 16, {"max_time": 600})
 
 
-def stop_in_turns(rank):
-    rows, cuts, k, options = FITS["a batch in turns"]
+def stop_in_waves(rank):
+    rows, cuts, k, options = FITS["a batch in waves"]
     return fit_shard(rank, rows, cuts, k, options | {"callback": bool if rank == 1 else None})
 
 
@@ -111,7 +111,7 @@ CASES = {name: lambda rank, case=case: fit_shard(rank, *case) for name, case in 
     "weights on one": lambda rank: on_rank_one(rank, weights=torch.full((24_000,), 2.0)),
     "deadline": lambda rank: on_rank_one(rank, max_time=0),
     "stop": lambda rank: on_rank_one(rank, callback=lambda p: p.round == 2),
-    "stop in turns": stop_in_turns,
+    "stop in waves": stop_in_waves,
     "failing callback": lambda rank: on_rank_one(rank, callback=lambda p: 1 / 0),
     "early second sample": early_second_sample,
     "alone": alone,
@@ -201,8 +201,8 @@ def test_one_rank_can_end_the_fit_for_all(outcomes, name, reason):
     assert result.stop_reason == reason
 
 
-def test_one_ranks_callback_can_end_the_turns_of_a_batch_for_all(outcomes):
-    oracle.check(result := joined(outcomes("stop in turns")), FITS["a batch in turns"][0])
+def test_one_ranks_callback_can_end_the_waves_of_a_batch_for_all(outcomes):
+    oracle.check(result := joined(outcomes("stop in waves")), FITS["a batch in waves"][0])
     assert set(result.stop_reason) == {"callback"}
     assert result.history[0] != result.history[-1] == ()
 

@@ -17,9 +17,9 @@ from torchkmu._entry.modes import Modes
 from torchkmu._entry.placement import as_rows_are, place, weigh
 from torchkmu._entry.request import Job, Request, checked
 from torchkmu._entry.result import Result
-from torchkmu._entry.turns import in_turns
 from torchkmu._entry.units import Units
 from torchkmu._entry.watch import Watch
+from torchkmu._entry.waves import in_waves
 from torchkmu._search.budget import Clock
 from torchkmu._search.settings import Settings
 from torchkmu._search.solution import Solution
@@ -40,7 +40,7 @@ def run(request: Request) -> Result:
         watch = Watch(units, team, began, callers, request.callback, request.progress)
         with closing(watch):
             solve = partial(_solve, capacity=plan.capacity)
-            solution = in_turns(plan.turns, solve, job, rows, watch)
+            solution = in_waves(plan.waves, solve, job, rows, watch)
     if (unused := int(solution.labeling.unused.sum(1).max())) > 0:
         warnings.warn(
             f"X has only {job.k - unused} distinct rows that count, fewer than k={job.k}. "

@@ -23,12 +23,12 @@ class Plan(NamedTuple):
     """How a fit keeps to its limit.
 
     Attributes:
-        turns: A batch is fitted in so many parts, one after the other.
+        waves: A batch is fitted in so many parts, one after the other.
         room: The bytes for tiles and caches.
         capacity: How many rows of a problem a search can hold, over all ranks.
     """
 
-    turns: int
+    waves: int
     room: int
     capacity: float
 
@@ -50,7 +50,7 @@ class Memory(NamedTuple):
 
     def to_search(self, hardware: Hardware) -> "Memory":
         """With a limit that is known to be enough."""
-        needed = min(self._needed(self.problems), self._needed_in_turns)
+        needed = min(self._needed(self.problems), self._needed_in_waves)
         return self._replace(limit=self._checked(needed, self._fixed, hardware))
 
     def room_to_label(self, hardware: Hardware) -> int:
@@ -58,16 +58,16 @@ class Memory(NamedTuple):
         return int(self._checked(fixed + 2 * self._least_room, fixed, hardware) - fixed)
 
     def plan(self, settings: Settings, team: Team) -> Plan:
-        """The searches of a turn take at most half of the limit, if that of one problem can."""
+        """The searches of a wave take at most half of the limit, if that of one problem can."""
         (total,), state = team.counts(self.n), self.n * SEARCH_BYTES
         wanted = max(state * size_wanted(total, self.k, settings) / total, self.n * LABEL_BYTES)
-        fewest = 1 if self._needed_in_turns <= self.limit else self.problems
+        fewest = 1 if self._needed_in_waves <= self.limit else self.problems
         most = team.least(max(self.limit / 2 // (self._fixed + wanted), fewest))
-        turns = math.ceil(self.problems / most)
-        at_once = math.ceil(self.problems / turns)
+        waves = math.ceil(self.problems / most)
+        at_once = math.ceil(self.problems / waves)
         spare, state = self.limit - at_once * self._fixed, at_once * state
         share = team.least(spare / 2 / state if 2 * state > spare else math.inf)
-        return Plan(turns, int(spare - min(state, spare / 2)), share * total)
+        return Plan(waves, int(spare - min(state, spare / 2)), share * total)
 
     @property
     def _fixed(self) -> int:
@@ -79,8 +79,8 @@ class Memory(NamedTuple):
         return max(MIN_ROOM, 256 * self.problems * self.d)
 
     @property
-    def _needed_in_turns(self) -> int:
-        """A turn's labels count, until they have joined the others."""
+    def _needed_in_waves(self) -> int:
+        """A wave's labels count, until they have joined the others."""
         return max(self._needed(1), 2 * self.n * LABEL_BYTES)
 
     def _needed(self, at_once: int) -> int:

@@ -51,6 +51,7 @@ class Job(NamedTuple):
     """A request that has passed the checks.
 
     Attributes:
+        init: The given centers, if any. For the search, they are made (B * k, d), as rows are.
         dtype: The float type of the result.
         peak: The largest magnitude in the rows and in `init`.
     """

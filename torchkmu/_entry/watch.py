@@ -29,7 +29,7 @@ class Watch:
     """The `Watcher` of a fit. `close` it.
 
     Attributes:
-        turn: The problems that are being fitted.
+        wave: The problems that are being fitted.
         others: What is known of the rest, if there are any.
         stopped: Whether a callback has asked for that.
     """
@@ -42,7 +42,7 @@ class Watch:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        self.turn = slice(0, self.units.problems)
+        self.wave = slice(0, self.units.problems)
         self.others: Labeling | None = None
         self.histories: list[list[Round]] = [[] for _ in range(self.units.problems)]
         self.rounds, self.stopped = 0, False
@@ -62,7 +62,7 @@ class Watch:
             layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self.bar = tqdm(desc="k-means", total=1.0, bar_format=layout, leave=False, miniters=0)
         if self.bar is not None:
-            done = self.turn.start + min(share, 0.99) * (self.turn.stop - self.turn.start)
+            done = self.wave.start + min(share, 0.99) * (self.wave.stop - self.wave.start)
             self.bar.update(max(0.0, done / self.units.problems - self.bar.n))
 
     def round_ended(self, trial: Trial, best: Partition, sse: np.ndarray) -> bool:
@@ -82,7 +82,7 @@ class Watch:
         return self.stopped
 
     def start_over(self) -> None:
-        for history in self.histories[self.turn]:
+        for history in self.histories[self.wave]:
             history.clear()
 
     def close(self) -> None:
@@ -97,7 +97,7 @@ class Watch:
         with torch.inference_mode(False):
             places = self.units.points(places).cpu().clone()
             sources, targets = (p.split(counts.clip(max=KEPT_JUMPS).tolist()) for p in places)
-        sse, histories = self.units.sse(trial.sse).view(-1).tolist(), self.histories[self.turn]
+        sse, histories = self.units.sse(trial.sse).view(-1).tolist(), self.histories[self.wave]
         for b in np.flatnonzero(counts):
             facts = (int(counts[b]), sse[b], bool(trial.accepted[b]), trial.steps)
             histories[b].append(Round(*facts, sources[b], targets[b]))
@@ -114,8 +114,8 @@ class Watch:
     def _among(
         self, others: Labeling, centers: Tensor, sse: np.ndarray
     ) -> tuple[Tensor, np.ndarray]:
-        """The centers and SSE of all problems, from those of the turn."""
-        start, stop, k = self.turn.start, self.turn.stop, len(centers) // len(sse)
+        """The centers and SSE of all problems, from those of the wave."""
+        start, stop, k = self.wave.start, self.wave.stop, len(centers) // len(sse)
         centers = others.centers.slice_scatter(centers, start=start * k, end=stop * k)
         return centers, np.concatenate([others.sse[:start], sse, others.sse[stop:]])
 

@@ -27,7 +27,7 @@ def sizes():
         yield lambda: [call.args[1].problems for call in solve.call_args_list]
 
 
-def test_a_batch_in_turns_ends_as_low_as_with_memory_for_all(device, sizes):
+def test_a_batch_in_waves_ends_as_low_as_with_memory_for_all(device, sizes):
     check(result := fit(X.to(device)), X)
     whole = fit(X.to(device), memory_limit=None)
     assert sizes() == [3, 4, 4, B]
@@ -45,7 +45,7 @@ def test_each_problem_keeps_its_own_weights_centers_and_history():
     assert torch.allclose(last, result.sse.float(), rtol=0.1)
 
 
-def test_copies_of_a_problem_get_other_seeds_in_each_turn():
+def test_copies_of_a_problem_get_other_seeds_in_each_wave():
     assert len(fit(X[:1].expand(B, -1, -1)).sse.unique()) == B
 
 
@@ -55,7 +55,7 @@ def test_a_problem_too_large_for_the_memory_gets_all_of_it(sizes):
     assert sizes() == [1, 1, 1]
 
 
-def test_there_are_no_turns_if_the_labels_of_one_would_exceed_the_limit(sizes):
+def test_there_are_no_waves_if_the_labels_of_one_would_exceed_the_limit(sizes):
     fit(randn(2, 700_000, 1))
     assert sizes() == [2]
 
@@ -92,7 +92,7 @@ def test_a_callback_sees_sound_centers_for_all_problems_and_changes_nothing():
     assert torch.equal(seen[-1].centers[:7], result.centers[:7])
 
 
-def test_a_callback_that_stops_the_first_turn_gets_the_centers_that_it_saw(sizes):
+def test_a_callback_that_stops_the_first_wave_gets_the_centers_that_it_saw(sizes):
     seen = []
     check(result := fit(callback=lambda progress: seen.append(progress) or True), X)
     assert (sizes(), len(seen)) == ([3, 4, 4, 3], 1)
@@ -101,7 +101,7 @@ def test_a_callback_that_stops_the_first_turn_gets_the_centers_that_it_saw(sizes
     assert [len(history) for history in result.history] == [1] * 3 + [0] * 8
 
 
-def test_too_few_distinct_rows_in_a_late_turn_give_one_warning():
+def test_too_few_distinct_rows_in_a_late_wave_give_one_warning():
     batch = torch.cat([X[:-1], torch.ones(1, N, 2)])
     with pytest.warns(UserWarning, match="only 1 distinct") as caught:
         check(fit(batch), batch)

@@ -19,8 +19,8 @@ STAND_IN_SHARE = 0.25
 Solve = Callable[[Job, Rows, Watch], Solution]
 
 
-def in_turns(count: int, solve: Solve, job: Job, rows: Rows, watch: Watch) -> Solution:
-    """Each of `count` turns is a batch of its own."""
+def in_waves(count: int, solve: Solve, job: Job, rows: Rows, watch: Watch) -> Solution:
+    """Each of `count` waves is a batch of its own."""
     if count == 1:
         return solve(job, rows, watch)
     watched = rows.team.most(watch.callback is not None)
@@ -28,8 +28,8 @@ def in_turns(count: int, solve: Solve, job: Job, rows: Rows, watch: Watch) -> So
     for start, stop in pairwise(rows.problems * i // count for i in range(count + 1)):
         if watch.stopped:
             break
-        watch.turn, watch.others = (turn := slice(start, stop)), whole.labeling
-        whole.put(turn, solve(_part(job, turn, watch.elapsed), rows.of_problems(turn), watch))
+        watch.wave, watch.others = (wave := slice(start, stop)), whole.labeling
+        whole.put(wave, solve(_part(job, wave, watch.elapsed), rows.of_problems(wave), watch))
     return whole
 
 
@@ -37,15 +37,15 @@ def _stand_in(count: int, solve: Solve, job: Job, rows: Rows, watch: Watch) -> S
     """A quick fit of all problems, since a callback sees them all and may stop at any time."""
     quick = job._replace(settings=EFFORTS["fast"], max_time=STAND_IN_SHARE * job.max_time)
     unwatched = replace(watch, callback=None, progress=False)
-    labeling = in_turns(count, solve, quick, rows, unwatched).labeling
+    labeling = in_waves(count, solve, quick, rows, unwatched).labeling
     return Solution(labeling, labeling.sse.copy(), ["callback"] * rows.problems)
 
 
-def _part(job: Job, turn: slice, now: float) -> Job:
-    """The job of a turn, with its share of the time that is left."""
-    share = (turn.stop - turn.start) / (job.found.problems - turn.start)
+def _part(job: Job, wave: slice, now: float) -> Job:
+    """The job of a wave, with its share of the time that is left."""
+    share = (wave.stop - wave.start) / (job.found.problems - wave.start)
     return job._replace(
-        init=None if job.init is None else job.init[turn.start * job.k : turn.stop * job.k],
-        seed=job.seed + (turn.start << 32),
+        init=None if job.init is None else job.init[wave.start * job.k : wave.stop * job.k],
+        seed=job.seed + (wave.start << 32),
         max_time=now + share * (job.max_time - now),
     )
