@@ -127,8 +127,10 @@ class Clusters:
         As anchors of a next fit, such residues would leave yet smaller ones. A CPU is slow to
         square those.
         """
-        rounding = self.anchors.abs().mul_(RESIDUE * torch.finfo(self.rows.dtype).eps)
-        return self.centers.masked_fill(self.centers.abs() <= rounding, 0)
+        table = self.rows.hardware.table_like(self.centers)
+        shares = torch.div(self.centers, self.anchors, out=table).abs_()
+        residues = shares <= RESIDUE * torch.finfo(table.dtype).eps
+        return table.copy_(self.centers).masked_fill_(residues, 0)
 
     def errors(self) -> Tensor:
         """The weighted sum of squared distances from each center to its rows. Shape (B * k,)."""
