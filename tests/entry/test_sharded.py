@@ -54,6 +54,10 @@ FITS = {
     "wild on one rank": (WILD, [100, 200], 8, {}),
     "streamed": (randn(300_000, 2), [10, 200_000], 32, {"memory_limit": 10 << 20}),
 }
+# One process's own seeds differ by over 0.5% on these. Allow about three standard deviations.
+LUCK = dict.fromkeys(["tight on one rank", "weighted", "masked", "a batch in waves"], 1.008)
+LUCK |= dict.fromkeys(["sketched", "a second sample", "streamed", "regions"], 1.013)
+LUCK |= {"districts on one rank": 1.015}
 
 
 def fit_shard(rank, rows, cuts, k, options):
@@ -164,9 +168,7 @@ def joined(results):
 def test_all_ranks_agree_on_a_result_as_good_as_one_process_gives(outcomes, name):
     rows, _, k, options = FITS[name]
     oracle.check(result := joined(outcomes(name)), rows, options.get("weights"))
-    luck = 1.005 if rows.shape[-2] > 1000 else 1.03
-    if name in ("streamed", "districts on one rank", "regions"):
-        luck = 1.015  # on these, one process's own seeds differ by 0.5 to 1.3%
+    luck = LUCK.get(name, 1.005 if rows.shape[-2] > 1000 else 1.03)
     assert result.sse.sum() <= luck * torchkmu.fit(rows, k, seed=0, **options).sse.sum()
 
 
