@@ -125,6 +125,13 @@ def tokens() -> np.ndarray:
     return AutoModel.from_pretrained("google-t5/t5-small").shared.weight.detach().numpy()
 
 
+def repeats() -> np.ndarray:
+    """40,000 draws of `embeddings` by Zipf's law with the power 1.5, so that a few rows abound."""
+    X = embeddings()
+    odds = np.arange(1, 1 + len(X)) ** -1.5
+    return np.random.default_rng(0).choice(X, 40_000, p=odds / odds.sum())
+
+
 def words() -> np.ndarray:
     """14,708 x 512 and sparse: the tf-idf of every eighth gloss, over the commonest words."""
     from sklearn.feature_extraction.text import TfidfVectorizer

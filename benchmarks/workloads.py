@@ -32,6 +32,7 @@ OTHER = {
     ),
     "hidden-states": Workload(datasets.hidden_states, 256),
     "tokens": Workload(datasets.tokens, 512),
+    "repeats": Workload(datasets.repeats, 512),
     "heavy-tails": Workload(datasets.heavy_tails, 256),
     "tailed-groups": Workload(datasets.tailed_groups, 64),
     "one-gaussian": Workload(datasets.one_gaussian, 512),

@@ -27,6 +27,7 @@ WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
 RARE = torch.cat([X, X[:30] + 15])
 GIANT, SPARE_CENTERS = with_spare_centers(hub())
 WEIGHTS = randn(24_000, seed=1).abs() * (torch.arange(24_000) >= 8000)
+SKEWED = 1 + 1000.0 * (torch.arange(3000) >= 2950)
 
 # Rows, where they are cut, k, and options.
 FITS = {
@@ -44,6 +45,7 @@ FITS = {
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
+    "skewed": (X[:3000], [0, 1000], 200, {"weights": SKEWED}),
     "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
     "a batch in waves": (randn(9, 12_000, 2), [0, 7000], 16, {"memory_limit": 9 << 20}),
@@ -55,7 +57,8 @@ FITS = {
     "streamed": (randn(300_000, 2), [10, 200_000], 32, {"memory_limit": 10 << 20}),
 }
 # One process's own seeds differ by over 0.5% on these. Allow about three standard deviations.
-LUCK = dict.fromkeys(["tight on one rank", "weighted", "masked", "a batch in waves"], 1.008)
+LUCK = dict.fromkeys(["tight on one rank", "a batch in waves"], 1.008)
+LUCK |= dict.fromkeys(["weighted", "skewed", "masked"], 1.008)
 LUCK |= dict.fromkeys(["sketched", "a second sample", "streamed", "regions"], 1.013)
 LUCK |= {"districts on one rank": 1.015}
 

@@ -49,7 +49,8 @@ class Prices(NamedTuple):
     usual: Tensor | None = None
 
 
-def prices_of(clusters: Clusters) -> Prices:
+def prices_of(clusters: Clusters, most: Tensor | None = None) -> Prices:
+    """The usual weight is the mean one, but at `most` that (B, 1)."""
     rows = clusters.rows
     mass = clusters.mass.view(rows.problems, -1)
     if rows.spherical and rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
@@ -59,9 +60,10 @@ def prices_of(clusters: Clusters) -> Prices:
         least = LEAST_MASS * rows.total / mass.shape[1]
         mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
         return Prices(mass / (mass + 1), mass, clusters.count)
-    total = mass.sum(1, keepdim=True)
-    usual = total / clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
-    mass = mass.clamp(min=usual.maximum(total * (LEAST_MASS / mass.shape[1])))
+    count = clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
+    usual = mass.sum(1, keepdim=True) / count
+    usual = usual if most is None else usual.fmin(most)
+    mass = mass.clamp(min=count.mul_(LEAST_MASS / mass.shape[1]).clamp_(min=1) * usual)
     scale = (mass / (mass + usual)).flatten().masked_fill_(clusters.count == 0, 1)
     return Prices(scale, mass.flatten(), clusters.count, usual.expand_as(mass).flatten())
 

@@ -15,6 +15,7 @@ from torchkmu._search.budget import SPARE_WORK
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import MAX_STEPS
+from torchkmu._search.skew import weight_of_errors
 from torchkmu._search.stale import stale_rows
 
 # The means of small clusters jitter more than they travel. With this many rows a center, only half
@@ -74,7 +75,8 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     everyone = index is run.rows.index
     own = partition.near.labels if everyone else partition.near.labels.index_select(0, index)
     if run.settings.hartigan:
-        prices = hartigan.prices_of(partition.clusters)
+        most = weight_of_errors(run.rows, partition.near.first) if run.skewed else None
+        prices = hartigan.prices_of(partition.clusters, most)
         near = _nearest(partition, run, index, aims, prices.scale)
         near = hartigan.decide(run, index, own, near, prices, heat)
     else:

@@ -37,6 +37,7 @@ class Run:
         moved: How many rows the last step moved.
         flowed: Whether it has had its flow steps.
         smooth: Whether its rows have been found to fill a few dimensions evenly.
+        skewed: Whether a few of them have been found to far outweigh the rest.
         groping: Whether the last round to be kept in part lost as a whole, with rows still moving.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
@@ -55,6 +56,7 @@ class Run:
     moved: int = 0
     flowed: bool = False
     smooth: bool = False
+    skewed: bool = False
     groping: bool = False
     calibrated_at: np.ndarray | None = None
     neighborhoods: Neighborhoods | None = None

@@ -15,6 +15,7 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive, seed
 from torchkmu._search.shrinkage import shrunken
+from torchkmu._search.skew import is_skewed
 from torchkmu._search.smooth import is_smooth
 
 # A warm start seeds from a sample of this many rows for each center, and at least this many.
@@ -92,6 +93,7 @@ def _assign(run: Run, centers: Tensor) -> Partition:
     else:
         near = run.finder.nearest(rows.index, centers)
     run.smooth = run.settings.gliding and is_smooth(rows, run.k, near)
+    run.skewed = run.settings.hartigan and is_skewed(rows)
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
     partition.shortlists = lists and replace(lists, bags=bags)

@@ -1,0 +1,37 @@
+"""The weight that Hartigan's rule should reckon with, where a few rows far outweigh the rest.
+
+A search prices every move for one weight. The mean weight would be set by rows so heavy that each
+has a center to itself, and the light ones would then chase discounts that they do not get.
+"""
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.rows import Rows
+
+# Weights are skewed if their mean is this many times their geometric mean.
+SKEW = 2
+
+
+def is_skewed(rows: Rows) -> bool:
+    """Whether the weights of any problem are."""
+    if not rows.weighted:
+        return False
+    present = rows.weights > 0
+    mean = _mean(rows, rows.weights, present)
+    return bool(rows.team.agree((mean > SKEW * _geometric_mean(rows, present)).byte()).any())
+
+
+def weight_of_errors(rows: Rows, distances: Tensor) -> Tensor:
+    """That of the rows which hold the error, or NaN if there is none. Shape (B, 1)."""
+    return _geometric_mean(rows, rows.weights * distances.clamp(min=0))
+
+
+def _geometric_mean(rows: Rows, shares: Tensor) -> Tensor:
+    return _mean(rows, rows.weights.log().nan_to_num_(neginf=0), shares).exp_()
+
+
+def _mean(rows: Rows, values: Tensor, shares: Tensor) -> Tensor:
+    terms = torch.stack([values * shares, shares]).view(2, rows.problems, rows.n)
+    above, below = rows.team.sum(terms.sum(2, keepdim=True, dtype=rows.hardware.wide))
+    return (above / below).to(rows.dtype)
