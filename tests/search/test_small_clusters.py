@@ -12,6 +12,7 @@ from tests.search.runs import run_on, start
 from torchkmu._search import hartigan
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.lloyd import settle
+from torchkmu._search.run import STAMPEDE
 from torchkmu._search.settings import Settings
 
 # Rows and centers. Either row of the pair gains by joining its neighbor, but both together lose.
@@ -88,3 +89,13 @@ def test_a_cosine_fit_of_noisy_rows_is_about_as_good_as_a_euclidean_one_made_uni
     plain = torchkmu.fit(normalize(X), 256, effort=effort, seed=0)
     cosine = torchkmu.fit(X, 256, effort=effort, metric="cosine", seed=0)
     assert cosine.sse < 1.02 * sse(normalize(X), normalize(plain.centers))
+
+
+def test_a_cosine_fit_of_noise_is_not_calmed_before_it_must_be(monkeypatch):
+    def error():
+        X = randn(2048, 128)
+        return sum(torchkmu.fit(X, 128, metric="cosine", seed=s).sse for s in range(3))
+
+    lower = error()
+    monkeypatch.setattr("torchkmu._search.run.SPHERICAL_STAMPEDE", STAMPEDE)
+    assert lower < 0.99 * error()

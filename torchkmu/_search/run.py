@@ -21,6 +21,8 @@ CAUTION_POWER, MIN_CAUTION = -0.2, 0.02
 # next and never settle. A step that moves over this share of the rows halves the run's vigor. Rows
 # that are alone in their clusters cannot move, and do not count.
 STAMPEDE = 0.6
+# Unit centers follow their rows so closely that calmed steps freeze, so calming starts later.
+SPHERICAL_STAMPEDE = 0.8
 
 # A GPU searches all rows where a CPU would choose. It is charged for about as many as a CPU pays
 # for, so that an effort gives the same error on both.
@@ -72,7 +74,8 @@ class Run:
         self.charge(searched, 2 * moved, cost)
         self.moved = moved
         alone = self.k * min(2 * self.k / self.rows.total, 1)  # a rough guess, which needs no read
-        if moved > STAMPEDE * self.rows.problems * (self.rows.total - alone):
+        share = SPHERICAL_STAMPEDE if self.rows.spherical else STAMPEDE
+        if moved > share * self.rows.problems * (self.rows.total - alone):
             self.vigor /= 2
         if searched:
             change = min(max(moved / searched / self.settings.hit_rate, 0.5), 2) ** 0.5
