@@ -65,6 +65,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "merges": ("many-groups", DEFAULT, constant("_search.neighbors.MANY_COLUMNS", math.inf)),
     "giants": ("words", DEFAULT, setting(giants=False)),
     "shifts": ("few-groups", DEFAULT, setting(shifts=False)),
+    "means of groups": ("small-groups", DEFAULT, setting(groups=False)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
     "gliding": ("manifold", FAST, setting(gliding=False)),

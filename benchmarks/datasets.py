@@ -180,6 +180,13 @@ def many_groups() -> np.ndarray:
     return means[rng.integers(300, size=20_000)] + rng.standard_normal((20_000, 256), np.float32)
 
 
+def small_groups() -> np.ndarray:
+    """30,000 x 128 in 1,500 Gaussians, as if faces or voices of more people than centers."""
+    rng = np.random.default_rng(0)
+    means = 2 * rng.standard_normal((1500, 128), np.float32)
+    return means[rng.integers(1500, size=30_000)] + rng.standard_normal((30_000, 128), np.float32)
+
+
 def few_groups() -> np.ndarray:
     """10,000 x 32 in 24 Gaussians of 130 to 1,000 rows, for fewer centers than that."""
     rng = np.random.default_rng(0)

@@ -39,6 +39,7 @@ OTHER = {
     "manifold": Workload(datasets.manifold, 256),
     "rare-clusters": Workload(datasets.rare_clusters, 24),
     "many-groups": Workload(datasets.many_groups, 256),
+    "small-groups": Workload(datasets.small_groups, 256),
     "few-groups": Workload(datasets.few_groups, 10),
     "unequal-groups": Workload(datasets.unequal_groups, 256),
     "words": Workload(datasets.words, 128),

@@ -58,6 +58,7 @@ def test_with_more_groups_than_centers_a_fit_ends_lower_for_it(monkeypatch):
     def error():
         return sum(torchkmu.fit(X, 5, seed=0).sse for X in problems)
 
+    monkeypatch.setitem(EFFORTS, "balanced", replace(EFFORTS["balanced"], groups=False))
     usual = error()
     monkeypatch.setitem(EFFORTS, "balanced", replace(EFFORTS["balanced"], shifts=False))
     assert usual < 0.997 * error()

@@ -17,6 +17,7 @@ class Settings:
     distinct: bool = False  # rows that repeat become one, with a weight
     warm: bool = False  # start from fits of growing samples
     warm_from: float = 48  # if there are this many rows for each center
+    groups: bool = False  # or from a fit of the means of tight groups, if the rows come in those
     sketch: bool = False  # seed by distances in a few random directions
     shrink: bool = False  # pull the seeds toward the middle, as far as they are noise
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
@@ -66,6 +67,7 @@ _BALANCED = Settings(
     seeding="k-means++",
     distinct=True,
     warm=True,
+    groups=True,
     sketch=True,
     shrink=True,
     first_steps=0,
@@ -106,6 +108,7 @@ EFFORTS = {
         fewest_rows=1 << 15,
         bulk=1 / 8,
         hope=0.65,
+        groups=False,
         partners=False,
         candidates=3,
         steps=2,
@@ -140,6 +143,7 @@ EFFORTS = {
 # With time for fewer passes than this, a greater effort does better in the manner of this one.
 HASTE = {"fast": 4, "balanced": 20}
 _MANNER = (
+    "groups",
     "bulk",
     "taper",
     "hope",

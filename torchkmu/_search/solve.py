@@ -14,6 +14,7 @@ from torchkmu._compute.rows import Rows
 from torchkmu._search import retake, samples
 from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
 from torchkmu._search.finish import finish, refilled
+from torchkmu._search.groups import means_of_groups
 from torchkmu._search.labels import Labeling, label, sweep
 from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import Trial, search
@@ -22,7 +23,7 @@ from torchkmu._search.run import CAUTION_POWER, Run
 from torchkmu._search.settings import Settings, in_haste
 from torchkmu._search.solution import Solution
 from torchkmu._search.start import resume, start
-from torchkmu._search.warm import Handover, warm_up, warmed
+from torchkmu._search.warm import Handover, fitted, warm_up, warmed
 
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
@@ -140,6 +141,9 @@ class Solver:
             self.clock.grant_grace()
         self._hurry(run, state[0], goal)
 
+        if centers is None and (centers := self._fit_groups(whole)) is not None:
+            run = replace(self._run(goal, whole), settings=warmed(self.settings, amply=True))
+            return run, [resume(run, centers)], False
         for i, wanted in enumerate(larger):
             if samples.affordable(wanted, run.rows, k, self.clock):
                 warm_up(state, replace(run, settings=self.settings), larger[i:])
@@ -157,6 +161,11 @@ class Solver:
                 break
         self.clock.hurried |= run.rows is not goal
         return run, state, False
+
+    def _fit_groups(self, whole: Finder) -> Tensor | None:
+        """Centers for the means of tight groups, if the rows come in those."""
+        means = means_of_groups(self._run(whole.rows, whole)) if self.settings.groups else None
+        return None if means is None else fitted(self._run(means, self._finder(means)), whole.rows)
 
     def _hurry(self, run: Run, first: Partition, goal: Rows) -> None:
         """Now that the clock knows the pace, suit the settings to it."""

@@ -1,14 +1,18 @@
-"""The brief fit of a smaller sample, and how it changes the search of the next."""
+"""The fits of fewer rows that come first, and how they change the search of the next."""
 
 import math
 from dataclasses import replace
 
+from torch import Tensor
+
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import budget_work
+from torchkmu._search.budget import budget_work, pass_work
+from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import search
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import Settings
+from torchkmu._search.start import start
 
 # A fit of a smaller sample gets the effort's passes, within these bounds: much of a finer fit would
 # not carry over.
@@ -43,13 +47,26 @@ def warm_up(state: Handover, run: Run, larger: list[Rows]) -> None:
         brief = replace(brief, stride=math.inf)
     else:
         budget.kept = min(later, KEPT_SHARE * clock.left)
-    warm = replace(run, settings=brief, budget=budget)
-    best, stop_reasons = search(state.pop(), warm, lambda *_: False)
-    clock.hurried |= "max_time" in stop_reasons
-    state.append(best)
+    state.append(_searched(state, replace(run, settings=brief, budget=budget)))
+
+
+def fitted(run: Run, goal: Rows) -> Tensor:
+    """The centers of a whole fit, which leaves time for a pass over the `goal`."""
+    budget, clock = run.budget, run.budget.clock
+    budget.kept = pass_work(goal, run.k)
+    if not clock.affords(budget.work + budget.kept):
+        budget.work = clock.left - budget.kept
+    return polish(_searched([start(run, None)], run), run).clusters.tidy_centers()
 
 
 def warmed(usual: Settings, amply: bool) -> Settings:
     """For a search that follows the fit of a smaller sample, which may be an ample one."""
     settings = replace(usual, bulk=usual.bulk / WARMED, steps=usual.steps * WARMED)
     return replace(settings, patience=AMPLE_PATIENCE, rest=AMPLE_REST) if amply else settings
+
+
+def _searched(state: Handover, run: Run) -> Partition:
+    """No callback hears of these rounds."""
+    best, stop_reasons = search(state.pop(), run, lambda *_: False)
+    run.budget.clock.hurried |= "max_time" in stop_reasons
+    return best
