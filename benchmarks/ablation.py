@@ -21,8 +21,11 @@ Options = dict[str, Any]
 
 
 def setting(**change: Any) -> Switch:
-    usual = request._settings
-    return partial(patch.object, request, "_settings", lambda r: replace(usual(r), **change))
+    def switch() -> AbstractContextManager[Any]:
+        usual = request._settings
+        return patch.object(request, "_settings", lambda r: replace(usual(r), **change))
+
+    return switch
 
 
 def constant(name: str, value: float) -> Switch:
@@ -73,6 +76,8 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "districts": ("points", FAST, constant("_compute.districts.MAX_D", 0)),
     "floats for outliers": ("hidden-states", DEFAULT, only_int8),
 }
+# The means of groups would stand in for these, so they are off on both sides.
+UNGROUPED = ("leaps of under 12%", "merges", "shifts")
 
 
 def effects(workload: str, options: Options, switches: Collection[Switch], seeds: int) -> list[str]:
@@ -94,12 +99,9 @@ def effects(workload: str, options: Options, switches: Collection[Switch], seeds
 
 def special_lines(seeds: int) -> Iterator[list[str]]:
     for name, (workload, options, switch) in SPECIAL.items():
-        yield [
-            name,
-            workload,
-            " ".join(options.values()),
-            *effects(workload, options, [switch], seeds),
-        ]
+        with setting(groups=False)() if name in UNGROUPED else nullcontext():
+            found = effects(workload, options, [switch], seeds)
+        yield [name, workload, " ".join(options.values()), *found]
 
 
 def main() -> None:

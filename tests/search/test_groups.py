@@ -38,6 +38,12 @@ def test_each_group_becomes_its_mean_with_its_mass(device, count, size, k, weigh
     torch.testing.assert_close(found.weights.cpu()[order], masses)
 
 
+def test_groups_of_unequal_size_are_found():
+    sizes = torch.logspace(1, 2.7, 30).long()
+    X = 5 * randn(30, 32, seed=1).repeat_interleave(sizes, 0) + randn(int(sizes.sum()), 32)
+    assert means_of(X, 24).weights.sort().values.tolist() == sizes.tolist()
+
+
 def test_exact_copies_are_groups():
     found = means_of(randn(300, 16).repeat(8, 1), 64)
     assert found.weights.tolist() == [8] * 300

@@ -21,9 +21,12 @@ from torchkmu._search.run import Run
 MIN_COLUMNS = 8
 # With more groups than this for each center, they cost more to find than they gain.
 MOST_GROUPS = 32
-# A probe has this many rows for the root of k, so that some pairs share a group. But no more than
-# this many, and the fewest pairs that tell are these.
-PROBE_ROWS, MAX_PROBE_ROWS, MIN_PAIRS = 32, 768, 12
+# A probe has this many rows for the root of k, so that some pairs share a group, and this at most.
+PROBE_ROWS, MAX_PROBE_ROWS = 32, 768
+# A few near pairs can be chance, but not this many.
+MIN_PAIRS = 12
+# Groups of unequal size can hold this many times the pairs of equal ones.
+UNEVEN = 4
 # There are groups if this many times the nearest pairs reach this many times the squared distance.
 # Where rows fill even one dimension evenly, they reach less.
 MORE_PAIRS, GAP = 1.2, 1.5
@@ -53,10 +56,11 @@ def means_of_groups(run: Run) -> Rows | None:
 def _reach(gaps: Tensor, k: int) -> float | None:
     """A squared distance that parts the pairs within groups from the others, if any does.
 
-    With g groups, about one pair in g is within one.
+    With g equal groups, about one pair in g is within one.
     """
     pairs = len(gaps) * (len(gaps) - 1) // 2
-    fewest, most = max(pairs // (MOST_GROUPS * k), MIN_PAIRS), pairs // k
+    fewest = max(pairs // (MOST_GROUPS * k), MIN_PAIRS)
+    most = min(UNEVEN * pairs // k, pairs // 2)
     if most <= fewest:
         return None
     least = gaps.flatten().topk(int(MORE_PAIRS * most) + 1, largest=False).values.cpu()
