@@ -81,6 +81,15 @@ def test_with_several_groups_for_each_center_a_fit_ends_lower(monkeypatch, devic
     assert usual.sse < 0.99 * torchkmu.fit(X, 48, effort=effort, metric=metric, seed=0).sse
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_as_many_groups_as_centers_get_one_each_before_any_jump(seed):
+    sizes = torch.logspace(0.7, 2.3, 60).long()
+    X = 3 * randn(60, 64, seed=1).repeat_interleave(sizes, 0) + randn(int(sizes.sum()), 64)
+    result = torchkmu.fit(X, 60, seed=seed)
+    assert result.counts.sort().values.tolist() == sizes.tolist()
+    assert float(result.initial_sse) == pytest.approx(float(result.sse))
+
+
 @pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
 @pytest.mark.parametrize("gpu", [False, True], ids=["as it is", "like a GPU"])
 def test_such_a_fit_is_sound_in_any_units_and_with_masked_groups(request, gpu, scale):

@@ -1,4 +1,4 @@
-"""Rows that come in tight groups, with several of those for each center.
+"""Rows that come in tight groups, with one or more of those for each center.
 
 Steps seldom take a group to another cluster: its rows have drawn their center toward them, and each
 would lose by leaving alone. As one row with a weight, a group can move by Hartigan's rule.
@@ -45,8 +45,8 @@ def means_of_groups(run: Run) -> Rows | None:
 
     Only for one problem in one process.
     """
-    rows = run.rows
-    if rows.problems > 1 or rows.team.size > 1 or rows.d < MIN_COLUMNS or run.k == 1:
+    rows, alone = run.rows, run.rows.problems == run.rows.team.size == 1
+    if not (run.settings.groups and alone and rows.d >= MIN_COLUMNS and run.k > 1):
         return None
     size = int(min(PROBE_ROWS * run.k**0.5, MAX_PROBE_ROWS, (rows.room / PAIR_BYTES) ** 0.5))
     reach = _reach(_gaps(rows, _some(rows.index, size)), run.k)
@@ -95,7 +95,7 @@ def _gathered(run: Run, reach: float, size: int) -> Rows | None:
         left = left[~within]
         if groups.count.sort().values[len(leaders) // 2] * most < rows.n:
             break
-    if len(left) > (1 - MIN_SHARE) * rows.n or sum(map(len, means)) <= run.k:
+    if len(left) > (1 - MIN_SHARE) * rows.n or sum(map(len, means)) < run.k:
         return None
     found = rows.holding(torch.cat(means))
     return replace(found, weights=torch.cat(masses), weighted=True, spherical=rows.spherical)

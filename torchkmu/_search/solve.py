@@ -141,7 +141,9 @@ class Solver:
             self.clock.grant_grace()
         self._hurry(run, state[0], goal)
 
-        if centers is None and (centers := self._fit_groups(whole)) is not None:
+        if centers is None and (means := means_of_groups(self._run(goal, whole))):
+            state.clear()  # before the next ones take as much memory
+            centers = fitted(self._run(means, self._finder(means)), goal)
             run = replace(self._run(goal, whole), settings=warmed(self.settings, amply=True))
             return run, [resume(run, centers)], False
         for i, wanted in enumerate(larger):
@@ -161,11 +163,6 @@ class Solver:
                 break
         self.clock.hurried |= run.rows is not goal
         return run, state, False
-
-    def _fit_groups(self, whole: Finder) -> Tensor | None:
-        """Centers for the means of tight groups, if the rows come in those."""
-        means = means_of_groups(self._run(whole.rows, whole)) if self.settings.groups else None
-        return None if means is None else fitted(self._run(means, self._finder(means)), whole.rows)
 
     def _hurry(self, run: Run, first: Partition, goal: Rows) -> None:
         """Now that the clock knows the pace, suit the settings to it."""
