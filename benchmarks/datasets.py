@@ -175,16 +175,12 @@ def rare_clusters() -> np.ndarray:
 
 def many_groups() -> np.ndarray:
     """20,000 x 256 in 300 Gaussians, all about equally far from each other."""
-    rng = np.random.default_rng(0)
-    means = 3 * rng.standard_normal((300, 256), np.float32)
-    return means[rng.integers(300, size=20_000)] + rng.standard_normal((20_000, 256), np.float32)
+    return _in_groups(20_000, 256, count=300, spread=3)
 
 
 def small_groups() -> np.ndarray:
     """30,000 x 128 in 1,500 Gaussians, as if faces or voices of more people than centers."""
-    rng = np.random.default_rng(0)
-    means = 2 * rng.standard_normal((1500, 128), np.float32)
-    return means[rng.integers(1500, size=30_000)] + rng.standard_normal((30_000, 128), np.float32)
+    return _in_groups(30_000, 128, count=1500, spread=2)
 
 
 def few_groups() -> np.ndarray:
@@ -226,3 +222,10 @@ def equal_blobs() -> tuple[np.ndarray, np.ndarray]:
 
 def unequal_blobs() -> tuple[np.ndarray, np.ndarray]:
     return blobs(np.geomspace(40, 4000, 100).astype(int))
+
+
+def _in_groups(n: int, d: int, count: int, spread: float) -> np.ndarray:
+    """Unit Gaussians, whose means have this `spread` in each column."""
+    rng = np.random.default_rng(0)
+    means = spread * rng.standard_normal((count, d), np.float32)
+    return means[rng.integers(count, size=n)] + rng.standard_normal((n, d), np.float32)

@@ -104,11 +104,15 @@ def groups(count, n, d, seed=0):
     return 5 * randn(count, d, seed=seed + 1)[owners] + randn(n, d, seed=seed + 2)
 
 
-def unequal_groups(count, d):
-    """Like `groups`, but nearer to each other, and of 3 to 300 rows."""
-    sizes = torch.logspace(0.5, 2.5, count).long()
-    means = randn(count, d, seed=1).repeat_interleave(sizes, 0)
+def in_runs(sizes, d=32, spread=5):
+    """Like `groups`, but the rows of each follow each other."""
+    means = spread * randn(len(sizes), d, seed=1).repeat_interleave(torch.as_tensor(sizes), 0)
     return means + randn(len(means), d)
+
+
+def unequal_groups(count, d):
+    """Nearer to each other than `groups`, and of 3 to 300 rows."""
+    return in_runs(torch.logspace(0.5, 2.5, count).long(), d, spread=1)
 
 
 def hub():

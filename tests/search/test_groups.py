@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchkmu
-from tests.oracle import check, groups, randn, rows_of
+from tests.oracle import check, groups, in_runs, randn, rows_of
 from tests.search.runs import run_on
 from torchkmu._search.groups import means_of_groups
 from torchkmu._search.settings import EFFORTS
@@ -14,11 +14,6 @@ def means_of(X, k, weights=None, **options):
     return means_of_groups(run_on(rows_of(X, weights, **options), k, EFFORTS["balanced"]))
 
 
-def in_runs(count, size, d=32):
-    """The rows of each group follow each other."""
-    return 5 * randn(count, d, seed=1).repeat_interleave(size, 0) + randn(count * size, d)
-
-
 def without_groups(monkeypatch, effort="balanced"):
     monkeypatch.setitem(EFFORTS, effort, replace(EFFORTS[effort], groups=False))
 
@@ -26,7 +21,7 @@ def without_groups(monkeypatch, effort="balanced"):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("count", "size", "k"), [(12, 100, 5), (200, 10, 64), (600, 6, 40)])
 def test_each_group_becomes_its_mean_with_its_mass(device, count, size, k, weighted):
-    X = in_runs(count, size)
+    X = in_runs([size] * count)
     weights = randn(len(X), seed=2).sigmoid() if weighted else torch.ones(len(X))
     found = means_of(X.to(device), k, weights.to(device) if weighted else None)
     masses = weights.view(count, size).sum(1)
@@ -40,8 +35,7 @@ def test_each_group_becomes_its_mean_with_its_mass(device, count, size, k, weigh
 
 def test_groups_of_unequal_size_are_found():
     sizes = torch.logspace(1, 2.7, 30).long()
-    X = 5 * randn(30, 32, seed=1).repeat_interleave(sizes, 0) + randn(int(sizes.sum()), 32)
-    assert means_of(X, 24).weights.sort().values.tolist() == sizes.tolist()
+    assert means_of(in_runs(sizes), 24).weights.sort().values.tolist() == sizes.tolist()
 
 
 def test_exact_copies_are_groups():
@@ -67,7 +61,7 @@ def test_other_rows_are_left_alone(X):
 
 
 def test_no_more_means_are_kept_than_there_is_room_for():
-    X = in_runs(1000, 4, d=1024)
+    X = in_runs([4] * 1000, d=1024)
     assert len(means_of(X, 200)) == 1000
     assert means_of(X, 200, room=4 << 20) is None
 
@@ -84,8 +78,7 @@ def test_with_several_groups_for_each_center_a_fit_ends_lower(monkeypatch, devic
 @pytest.mark.parametrize("seed", range(3))
 def test_as_many_groups_as_centers_get_one_each_before_any_jump(seed):
     sizes = torch.logspace(0.7, 2.3, 60).long()
-    X = 3 * randn(60, 64, seed=1).repeat_interleave(sizes, 0) + randn(int(sizes.sum()), 64)
-    result = torchkmu.fit(X, 60, seed=seed)
+    result = torchkmu.fit(in_runs(sizes, d=64, spread=3), 60, seed=seed)
     assert result.counts.sort().values.tolist() == sizes.tolist()
     assert float(result.initial_sse) == pytest.approx(float(result.sse))
 
@@ -95,7 +88,7 @@ def test_as_many_groups_as_centers_get_one_each_before_any_jump(seed):
 def test_such_a_fit_is_sound_in_any_units_and_with_masked_groups(request, gpu, scale):
     if gpu:
         request.getfixturevalue("like_a_gpu")
-    X, weights = scale * in_runs(200, 10), (torch.arange(2000) >= 95).float()
+    X, weights = scale * in_runs([10] * 200), (torch.arange(2000) >= 95).float()
     result = torchkmu.fit(X, 48, weights=weights, seed=0)
     check(result, X, weights)
     alone = torchkmu.fit(X[95:] / scale, 48, seed=0)

@@ -141,11 +141,12 @@ class Solver:
             self.clock.grant_grace()
         self._hurry(run, state[0], goal)
 
-        if centers is None and (means := means_of_groups(self._run(goal, whole))):
+        last = self._run(goal, whole)
+        if centers is None and (means := means_of_groups(last)):
             state.clear()  # before the next ones take as much memory
             centers = fitted(self._run(means, self._finder(means)), goal)
-            run = replace(self._run(goal, whole), settings=warmed(self.settings, amply=True))
-            return run, [resume(run, centers)], False
+            last.settings = warmed(self.settings, amply=True)
+            return last, [resume(last, centers)], False
         for i, wanted in enumerate(larger):
             if samples.affordable(wanted, run.rows, k, self.clock):
                 warm_up(state, replace(run, settings=self.settings), larger[i:])
