@@ -14,6 +14,10 @@ def means_of(X, k, weights=None, **options):
     return means_of_groups(run_on(rows_of(X, weights, **options), k, EFFORTS["balanced"]))
 
 
+def grid(side, d):
+    return torch.cartesian_prod(*[torch.arange(float(side))] * d)
+
+
 def without_groups(monkeypatch, effort="balanced"):
     monkeypatch.setitem(EFFORTS, effort, replace(EFFORTS[effort], groups=False))
 
@@ -60,6 +64,16 @@ def test_other_rows_are_left_alone(X):
     assert means_of(X, 20) is None
 
 
+@pytest.mark.parametrize("k", [8, 30, 100])
+@pytest.mark.parametrize(
+    "X",
+    [randn(1500, 1), randn(1500, 2), grid(36, 2), grid(7, 4)],
+    ids=["a line", "a plane", "a grid", "a grid of four columns"],
+)
+def test_gaps_of_chance_or_of_a_grid_are_no_groups(X, k):
+    assert means_of(X, k) is None
+
+
 def test_no_more_means_are_kept_than_there_is_room_for():
     X = in_runs([4] * 1000, d=1024)
     assert len(means_of(X, 200)) == 1000
@@ -73,6 +87,18 @@ def test_with_several_groups_for_each_center_a_fit_ends_lower(monkeypatch, devic
     usual = torchkmu.fit(X, 48, effort=effort, metric=metric, seed=0)
     without_groups(monkeypatch, effort)
     assert usual.sse < 0.99 * torchkmu.fit(X, 48, effort=effort, metric=metric, seed=0).sse
+
+
+@pytest.mark.parametrize("d", [2, 5])
+def test_in_few_columns_too_such_a_fit_ends_lower(monkeypatch, device, d):
+    X = in_runs([20] * 120, d, spread=200).to(device)
+
+    def mean_sse():
+        return sum(torchkmu.fit(X, 24, seed=seed).sse for seed in range(5)) / 5
+
+    usual = mean_sse()
+    without_groups(monkeypatch)
+    assert usual < 0.995 * mean_sse()
 
 
 @pytest.mark.parametrize("seed", range(3))

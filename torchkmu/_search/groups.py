@@ -17,8 +17,8 @@ from torchkmu._search.budget import step_work
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.run import Run
 
-# In fewer columns, steps move groups well enough.
-MIN_COLUMNS = 8
+# In one column, chance leaves gaps as wide as those between groups.
+MIN_COLUMNS = 2
 # With more groups than this for each center, they cost more to find than they gain.
 MOST_GROUPS = 32
 # A probe has this many rows for the root of k, so that some pairs share a group, and this at most.
@@ -30,6 +30,8 @@ UNEVEN = 4
 # There are groups if this many times the nearest pairs reach this many times the squared distance.
 # Where rows fill even one dimension evenly, they reach less.
 MORE_PAIRS, GAP = 1.2, 1.5
+# In fewer columns than this, chance can reach more, and the diagonals of a grid reach twice as far.
+FEW_COLUMNS, WIDE_GAP = 8, 2.1
 # A group has at least this many rows. This share of all rows must be in groups.
 MIN_SIZE, MIN_SHARE = 2, 0.75
 # Often only some rows repeat. So this few are the first to gather theirs, which shows that early.
@@ -49,11 +51,12 @@ def means_of_groups(run: Run) -> Rows | None:
     if not (run.settings.groups and alone and rows.d >= MIN_COLUMNS and run.k > 1):
         return None
     size = int(min(PROBE_ROWS * run.k**0.5, MAX_PROBE_ROWS, (rows.room / PAIR_BYTES) ** 0.5))
-    reach = _reach(_gaps(rows, _some(rows.index, size)), run.k)
+    gap = WIDE_GAP if rows.d < FEW_COLUMNS else GAP
+    reach = _reach(_gaps(rows, _some(rows.index, size)), run.k, gap)
     return None if reach is None else _gathered(run, reach, size)
 
 
-def _reach(gaps: Tensor, k: int) -> float | None:
+def _reach(gaps: Tensor, k: int, gap: float) -> float | None:
     """A squared distance that parts the pairs within groups from the others, if any does.
 
     With g equal groups, about one pair in g is within one.
@@ -68,7 +71,7 @@ def _reach(gaps: Tensor, k: int) -> float | None:
     inner, outer = least[counts - 1], least[(MORE_PAIRS * counts).long()]
     ratio, widest = (outer / inner).nan_to_num_(0).max(0)
     # Most pairs within groups are not in the probe, so some are farther apart than any that is.
-    return float(outer[widest] / ratio.sqrt().clamp(max=2)) if ratio > GAP else None
+    return float(outer[widest] / ratio.sqrt().clamp(max=2)) if ratio > gap else None
 
 
 def _gathered(run: Run, reach: float, size: int) -> Rows | None:
