@@ -18,6 +18,10 @@ def grid(side, d):
     return torch.cartesian_prod(*[torch.arange(float(side))] * d)
 
 
+def mean_sse(X, k):
+    return sum(torchkmu.fit(X, k, seed=seed).sse for seed in range(5)) / 5
+
+
 def without_groups(monkeypatch, effort="balanced"):
     monkeypatch.setitem(EFFORTS, effort, replace(EFFORTS[effort], groups=False))
 
@@ -37,9 +41,13 @@ def test_each_group_becomes_its_mean_with_its_mass(device, count, size, k, weigh
     torch.testing.assert_close(found.weights.cpu()[order], masses)
 
 
-def test_groups_of_unequal_size_are_found():
-    sizes = torch.logspace(1, 2.7, 30).long()
-    assert means_of(in_runs(sizes), 24).weights.sort().values.tolist() == sizes.tolist()
+@pytest.mark.parametrize(
+    ("sizes", "k"),
+    [(torch.logspace(1, 2.7, 30).long(), 24), (1500 // torch.arange(300, 0, -1), 200)],
+    ids=["geometric", "by Zipf's law"],
+)
+def test_groups_of_unequal_size_are_found(sizes, k):
+    assert means_of(in_runs(sizes), k).weights.sort().values.tolist() == sizes.tolist()
 
 
 def test_exact_copies_are_groups():
@@ -92,13 +100,19 @@ def test_with_several_groups_for_each_center_a_fit_ends_lower(monkeypatch, devic
 @pytest.mark.parametrize("d", [2, 5])
 def test_in_few_columns_too_such_a_fit_ends_lower(monkeypatch, device, d):
     X = in_runs([20] * 120, d, spread=200).to(device)
-
-    def mean_sse():
-        return sum(torchkmu.fit(X, 24, seed=seed).sse for seed in range(5)) / 5
-
-    usual = mean_sse()
+    usual = mean_sse(X, 24)
     without_groups(monkeypatch)
-    assert usual < 0.995 * mean_sse()
+    assert usual < 0.995 * mean_sse(X, 24)
+
+
+def test_groups_that_need_several_centers_still_get_them(monkeypatch):
+    discs = 3 * randn(6, 16, seed=1).repeat_interleave(500, 0)
+    discs[:, :2] += randn(3000, 2)
+    X = torch.cat([discs, 3 * randn(70, 16, seed=2)])
+    assert means_of(X, 32) is not None
+    usual = mean_sse(X, 32)
+    without_groups(monkeypatch)
+    assert usual < 1.01 * mean_sse(X, 32)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -26,7 +26,7 @@ PROBE_ROWS, MAX_PROBE_ROWS = 32, 768
 # A few near pairs can be chance, but not this many.
 MIN_PAIRS = 12
 # Groups of unequal size can hold this many times the pairs of equal ones.
-UNEVEN = 4
+UNEVEN = 16
 # There are groups if this many times the nearest pairs reach this many times the squared distance.
 # Where rows fill even one dimension evenly, they reach less.
 MORE_PAIRS, GAP = 1.2, 1.5

@@ -145,7 +145,7 @@ class Solver:
         if centers is None and (means := means_of_groups(last)):
             state.clear()  # before the next ones take as much memory
             centers = fitted(self._run(means, self._finder(means)), goal)
-            last.settings = warmed(self.settings, amply=True)
+            # It is not `warmed`: a loose group can still need many jumps.
             return last, [resume(last, centers)], False
         for i, wanted in enumerate(larger):
             if samples.affordable(wanted, run.rows, k, self.clock):
