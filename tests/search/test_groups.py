@@ -146,6 +146,13 @@ def test_other_fits_are_as_they_would_be_without_the_probe(monkeypatch, X, optio
     assert torch.equal(usual.centers, torchkmu.fit(X, 48, seed=0, **options).centers)
 
 
+@pytest.mark.parametrize(("count", "gathered"), [(10, False), (48, True)])
+def test_the_probe_alone_shows_that_groups_are_far_too_few(count, gathered):
+    run = run_on(rows_of(groups(count, 2000, 32)), 48, EFFORTS["balanced"])
+    means_of_groups(run)
+    assert (run.budget.clock.done > 0) == gathered
+
+
 def test_groups_are_not_gathered_if_time_is_short():
     run = run_on(rows_of(groups(200, 2000, 32)), 48, EFFORTS["balanced"])
     run.budget.clock.left = 1e8

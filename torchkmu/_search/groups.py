@@ -51,9 +51,12 @@ def means_of_groups(run: Run) -> Rows | None:
     if not (run.settings.groups and alone and rows.d >= MIN_COLUMNS and run.k > 1):
         return None
     size = int(min(PROBE_ROWS * run.k**0.5, MAX_PROBE_ROWS, (rows.room / PAIR_BYTES) ** 0.5))
-    gap = WIDE_GAP if rows.d < FEW_COLUMNS else GAP
-    reach = _reach(_gaps(rows, _some(rows.index, size)), run.k, gap)
-    return None if reach is None else _gathered(run, reach, size)
+    gaps = _gaps(rows, _some(rows.index, size))
+    reach = _reach(gaps, run.k, WIDE_GAP if rows.d < FEW_COLUMNS else GAP)
+    if reach is None or _most_groups(gaps > reach, rows.n) < run.k:
+        return None
+    del gaps  # before the next ones take as much memory
+    return _gathered(run, reach, size)
 
 
 def _reach(gaps: Tensor, k: int, gap: float) -> float | None:
@@ -72,6 +75,15 @@ def _reach(gaps: Tensor, k: int, gap: float) -> float | None:
     ratio, widest = (outer / inner).nan_to_num_(0).max(0)
     # Most pairs within groups are not in the probe, so some are farther apart than any that is.
     return float(outer[widest] / ratio.sqrt().clamp(max=2)) if ratio > gap else None
+
+
+def _most_groups(apart: Tensor, n: int) -> float:
+    """About the most groups among n rows, by which pairs of a probe are `apart`.
+
+    A row that is alone in the probe stands for others, which may each have a group of their own.
+    """
+    first, last = apart.all(0), apart.all(1)
+    return float(first.sum() + (first & last).sum() * (n / len(apart) - 1))
 
 
 def _gathered(run: Run, reach: float, size: int) -> Rows | None:
