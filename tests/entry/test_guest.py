@@ -13,10 +13,11 @@ import pytest
 import torch
 
 import torchkmu
-from tests.oracle import every_method, randn
+from tests.oracle import every_method, groups, randn
 
 SMALL, LARGE = randn(400, 3), randn(6000, 96)
 # It has copies to merge, and few dimensions for neighborhoods.
+GROUPED = groups(100, 1000, 16)
 PADDED = randn(80_000, 2) * (randn(80_000, 1, seed=1) > -0.7)
 
 
@@ -66,11 +67,12 @@ CALLERS = {
 
 
 def answers(device):
-    small, large, padded = (t.to(device) for t in (SMALL, LARGE, PADDED))
+    small, large, padded, grouped = (t.to(device) for t in (SMALL, LARGE, PADDED, GROUPED))
     results = [
         torchkmu.fit(large, 512, effort="fast", seed=0),
         torchkmu.fit(small, 8, weights=small[:, 0].abs(), metric="cosine", seed=0),
         torchkmu.fit(padded, 512, seed=0),
+        torchkmu.fit(grouped, 24, seed=0),
         torchkmu.kmeans_u_star(small, 8, n_init=1, seed=0),
     ]
     return [*(r.centers for r in results), results[0].predict(large)]

@@ -71,7 +71,7 @@ def _reach(gaps: Tensor, k: int, gap: float) -> float | None:
         return None
     least = gaps.flatten().topk(int(MORE_PAIRS * most) + 1, largest=False).values.cpu()
     counts = torch.arange(fewest, most, device="cpu")
-    inner, outer = least[counts - 1], least[(MORE_PAIRS * counts).long()]
+    inner, outer = least[counts - 1], least[(MORE_PAIRS * counts.double()).long()]
     ratio, widest = (outer / inner).nan_to_num_(0).max(0)
     # Most pairs within groups are not in the probe, so some are farther apart than any that is.
     return float(outer[widest] / ratio.sqrt().clamp(max=2)) if ratio > gap else None
@@ -83,7 +83,7 @@ def _most_groups(apart: Tensor, n: int) -> float:
     A row that is alone in the probe stands for others, which may each have a group of their own.
     """
     first, last = apart.all(0), apart.all(1)
-    return float(first.sum() + (first & last).sum() * (n / len(apart) - 1))
+    return int(first.sum()) + int((first & last).sum()) * (n / len(apart) - 1)
 
 
 def _gathered(run: Run, reach: float, size: int) -> Rows | None:
