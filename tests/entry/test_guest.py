@@ -17,8 +17,8 @@ from tests.oracle import every_method, groups, randn
 
 SMALL, LARGE = randn(400, 3), randn(6000, 96)
 # It has copies to merge, and few dimensions for neighborhoods.
-GROUPED = groups(100, 1000, 16)
 PADDED = randn(80_000, 2) * (randn(80_000, 1, seed=1) > -0.7)
+GROUPED = groups(100, 1000, 16)
 
 
 def settings():
