@@ -2,12 +2,14 @@
 
 import math
 import time
+from dataclasses import replace
 
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._search.budget import Budget, Clock
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
+from torchkmu._search.settings import EFFORTS
 
 
 def run_on(rows, k, settings, seed=0):
@@ -21,3 +23,8 @@ def start(run, centers=None):
     rows = run.rows
     centers = rows.read(rows.span(0, run.k)).flatten(0, 1) if centers is None else centers
     return Partition.of(rows, centers, run.finder.nearest(rows.index, centers))
+
+
+def switch_off(monkeypatch, setting, effort="balanced"):
+    """For the fits of that effort, until the test ends."""
+    monkeypatch.setitem(EFFORTS, effort, replace(EFFORTS[effort], **{setting: False}))

@@ -6,10 +6,10 @@ import torch
 
 import torchkmu
 from tests.oracle import hub, randn, rows_of, with_spare_centers
-from tests.search.runs import run_on, start
+from tests.search.runs import run_on, start, switch_off
 from torchkmu._search import giants
 from torchkmu._search.jumps import choose, jump
-from torchkmu._search.settings import EFFORTS, Settings
+from torchkmu._search.settings import Settings
 
 SETTINGS = Settings(principal=True, candidates=3, giants=True)
 
@@ -78,5 +78,5 @@ def test_on_sparse_rows_a_quick_fit_ends_clearly_lower_for_it(monkeypatch):
         return sum(torchkmu.fit(X, 32, effort="fast", seed=seed).sse for seed in range(4))
 
     usual = error()
-    monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["fast"], giants=False))
+    switch_off(monkeypatch, "giants", "fast")
     assert usual < 0.98 * error()

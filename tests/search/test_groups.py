@@ -1,11 +1,9 @@
-from dataclasses import replace
-
 import pytest
 import torch
 
 import torchkmu
 from tests.oracle import check, groups, in_runs, randn, rows_of
-from tests.search.runs import run_on
+from tests.search.runs import run_on, switch_off
 from torchkmu._search.groups import means_of_groups
 from torchkmu._search.settings import EFFORTS
 
@@ -20,10 +18,6 @@ def grid(side, d):
 
 def mean_sse(X, k):
     return sum(torchkmu.fit(X, k, seed=seed).sse for seed in range(5)) / 5
-
-
-def without_groups(monkeypatch, effort="balanced"):
-    monkeypatch.setitem(EFFORTS, effort, replace(EFFORTS[effort], groups=False))
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -93,7 +87,7 @@ def test_no_more_means_are_kept_than_there_is_room_for():
 def test_with_several_groups_for_each_center_a_fit_ends_lower(monkeypatch, device, effort, metric):
     X = groups(200, 4000, 32).to(device)
     usual = torchkmu.fit(X, 48, effort=effort, metric=metric, seed=0)
-    without_groups(monkeypatch, effort)
+    switch_off(monkeypatch, "groups", effort)
     assert usual.sse < 0.99 * torchkmu.fit(X, 48, effort=effort, metric=metric, seed=0).sse
 
 
@@ -101,7 +95,7 @@ def test_with_several_groups_for_each_center_a_fit_ends_lower(monkeypatch, devic
 def test_in_few_columns_too_such_a_fit_ends_lower(monkeypatch, device, d):
     X = in_runs([20] * 120, d, spread=200).to(device)
     usual = mean_sse(X, 24)
-    without_groups(monkeypatch)
+    switch_off(monkeypatch, "groups")
     assert usual < 0.995 * mean_sse(X, 24)
 
 
@@ -111,7 +105,7 @@ def test_groups_that_need_several_centers_still_get_them(monkeypatch):
     X = torch.cat([discs, 3 * randn(70, 16, seed=2)])
     assert means_of(X, 32) is not None
     usual = mean_sse(X, 32)
-    without_groups(monkeypatch)
+    switch_off(monkeypatch, "groups")
     assert usual < 1.01 * mean_sse(X, 32)
 
 
@@ -142,7 +136,7 @@ def test_such_a_fit_is_sound_in_any_units_and_with_masked_groups(request, gpu, s
 )
 def test_other_fits_are_as_they_would_be_without_the_probe(monkeypatch, X, options):
     usual = torchkmu.fit(X, 48, seed=0, **options)
-    without_groups(monkeypatch)
+    switch_off(monkeypatch, "groups")
     assert torch.equal(usual.centers, torchkmu.fit(X, 48, seed=0, **options).centers)
 
 

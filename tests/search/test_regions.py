@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 import torchkmu
 from tests import oracle
 from tests.oracle import randn, rows_of
-from tests.search.runs import run_on, start
+from tests.search.runs import run_on, start, switch_off
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search import loop
 from torchkmu._search.jumps import Jumps, jump
@@ -120,5 +120,5 @@ def test_in_few_dimensions_the_best_effort_ends_lower_for_it(monkeypatch):
         return sum(torchkmu.fit(X, 300, effort="best", seed=seed).sse for seed in range(3))
 
     ours = error()
-    monkeypatch.setitem(EFFORTS, "best", replace(EFFORTS["best"], regions=False))
+    switch_off(monkeypatch, "regions", "best")
     assert ours < 0.997 * error()

@@ -1,12 +1,10 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 
 import torchkmu
 from tests.oracle import groups, randn, rows_of
-from tests.search.runs import run_on, start
+from tests.search.runs import run_on, start, switch_off
 from torchkmu._search.jumps import choose, jump
 from torchkmu._search.settings import EFFORTS
 
@@ -58,7 +56,7 @@ def test_with_more_groups_than_centers_a_fit_ends_lower_for_it(monkeypatch):
     def error():
         return sum(torchkmu.fit(X, 5, seed=0).sse for X in problems)
 
-    monkeypatch.setitem(EFFORTS, "balanced", replace(EFFORTS["balanced"], groups=False))
+    switch_off(monkeypatch, "groups")
     usual = error()
-    monkeypatch.setitem(EFFORTS, "balanced", replace(EFFORTS["balanced"], shifts=False))
+    switch_off(monkeypatch, "shifts")
     assert usual < 0.997 * error()

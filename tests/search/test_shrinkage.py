@@ -1,11 +1,9 @@
-from dataclasses import replace
-
 import pytest
 import torch
 
 import torchkmu
 from tests.oracle import distances, groups, randn, rows_of
-from tests.search.runs import run_on
+from tests.search.runs import run_on, switch_off
 from torchkmu._search.settings import EFFORTS
 from torchkmu._search.shrinkage import MAX_PULL, PULL, shrunken
 
@@ -67,5 +65,5 @@ def test_on_such_rows_a_quick_fit_ends_clearly_lower_for_it(monkeypatch):
         return sum(torchkmu.fit(UNEVEN, 100, effort="fast", seed=seed).sse for seed in range(2))
 
     lower = error()
-    monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["fast"], shrink=False))
+    switch_off(monkeypatch, "shrink", "fast")
     assert lower < 0.985 * error()
