@@ -69,6 +69,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "giants": ("words", DEFAULT, setting(giants=False)),
     "shifts": ("few-groups", DEFAULT, setting(shifts=False)),
     "means of groups": ("small-groups", DEFAULT, setting(groups=False)),
+    "rivals": ("few-groups", BEST, setting(rivals=0)),
     "shrunken seeds": ("tokens", FAST, setting(shrink=False)),
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
     "gliding": ("manifold", FAST, setting(gliding=False)),

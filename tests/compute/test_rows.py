@@ -40,3 +40,13 @@ def test_a_glance_at_sequences_sees_no_position_much_more_than_its_share(sequenc
     (index,) = rows_of(torch.zeros(sequences * length, 1)).glance()
     assert index.diff().min() > 0
     assert (index % length).bincount().max() / len(index) < 1 / length + 0.1
+
+
+@pytest.mark.parametrize("name", ["all", "a sample", "unit rows", "other units", "another type"])
+def test_each_problem_of_a_repeat_reads_as_the_rows_do(name):
+    rows, _, _ = READS[name]
+    batch = rows.repeated(3)
+    assert (batch.problems, batch.n, batch.total) == (3, rows.n, rows.total)
+    torch.testing.assert_close(
+        batch.read(batch.span(0, N)), rows.read(rows.index).expand(3, -1, -1)
+    )

@@ -109,7 +109,9 @@ def with_rare_rows():
     return torch.cat([groups, 100 * randn(40, 8, seed=2)])
 
 
-@pytest.mark.parametrize(("effort", "deadline"), [("balanced", 1.5), ("balanced", 4), ("best", 3)])
+@pytest.mark.parametrize(
+    ("effort", "deadline"), [("balanced", 1.5), ("balanced", 4), ("best", 3), ("best", 16)]
+)
 def test_a_sample_that_has_missed_rows_is_replaced_while_there_is_time(now, effort, deadline):
     data = with_rare_rows()
     check(result := torchkmu.fit(data, 52, effort=effort, max_time=deadline, seed=0), data)

@@ -44,6 +44,7 @@ FITS = {
     "regions": (X[:6000, :2], [0, 2000], 300, {"effort": "best"}),
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
+    "rivals": (X[:1500], [0, 100], 12, {"effort": "best"}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
     "skewed": (X[:3000], [0, 1000], 200, {"weights": SKEWED}),
     "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),

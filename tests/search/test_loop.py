@@ -57,8 +57,8 @@ def test_more_seedings_are_never_worse():
 
 
 def test_fit_halves_its_jumps_after_each_failure():
-    history = torchkmu.fit(X, 128, effort="best", seed=0).history
-    assert 16 < history[0].jumps <= 32
+    history = torchkmu.fit(X, 160, effort="best", seed=0).history
+    assert 20 < history[0].jumps <= 40
     after_failure = [(a.jumps, b.jumps) for a, b in pairwise(history) if not a.accepted]
     assert all(following <= (last + 1) // 2 for last, following in after_failure)
     assert max(after_failure)[0] > 4

@@ -124,6 +124,12 @@ class Rows:
         count = problems.stop - problems.start
         return replace(self, data=self.data[part], problems=count, weights=self.weights[part])
 
+    def repeated(self, count: int) -> "Rows":
+        """A batch of so many problems, which each have the rows of this one."""
+        data, weights = self.read(self.index).repeat(count, 1), self.weights.repeat(count)
+        batch = replace(self, data=data, problems=count, weights=weights)
+        return replace(batch, gain=1.0, members=None, whole=None)
+
     def holding(self, points: Tensor) -> "Rows":
         """Points (B * m, d) that every rank has, as unweighted rows about the same origin."""
         ones, total = points.new_ones(1).expand(len(points)), len(points) // self.problems

@@ -18,6 +18,7 @@ class Settings:
     warm: bool = False  # start from fits of growing samples
     warm_from: float = 48  # if there are this many rows for each center
     groups: bool = False  # or from a fit of the means of tight groups, if the rows come in those
+    rivals: int = 0  # or, with few centers, from the best of this many quicker fits
     sketch: bool = False  # seed by distances in a few random directions
     shrink: bool = False  # pull the seeds toward the middle, as far as they are noise
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
@@ -124,6 +125,7 @@ EFFORTS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
+        rivals=8,
         passes=80,
         passes_per_row=3.5,
         allowance=1.5e8,

@@ -19,6 +19,7 @@ from torchkmu._search.labels import Labeling, label, sweep
 from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
+from torchkmu._search.rivals import best_start, rival_fits
 from torchkmu._search.run import CAUTION_POWER, Run
 from torchkmu._search.settings import Settings, in_haste
 from torchkmu._search.solution import Solution
@@ -124,6 +125,14 @@ class Solver:
         saves_rows = 2 * retake.size(goal, self.k, clock) < self.rows.total
         return saves_rows and ROUGH_SHARE * clock.final_work < clock.left < 2 * planned
 
+    def _retakes_now(
+        self, goal: Rows, sample: Rows, promised: np.ndarray, found: Partition
+    ) -> bool:
+        """Whether time is short, and more rows have shown that a `sample` misleads."""
+        early = self._is_pressed(goal) and retake.misled(sample, self.k, promised, found.sse())
+        self.clock.hurried |= early
+        return early
+
     def _retake(self, goal: Rows, rows: Rows, labeling: Labeling) -> Rows:
         """A sample of the labeled `rows`, in place of the `goal`."""
         size = retake.size(goal, self.k, self.clock)
@@ -144,9 +153,22 @@ class Solver:
         last = self._run(goal, whole)
         if centers is None and (means := means_of_groups(last)):
             state.clear()  # before the next ones take as much memory
-            centers = fitted(self._run(means, self._finder(means)), goal)
+            run = self._run(means, self._finder(means))
+            fits = rival_fits(run, goal) or [fitted(run, goal)]
             # It is not `warmed`: a loose group can still need many jumps.
-            return last, [resume(last, centers)], False
+            return last, [best_start(last, fits)], False
+        if centers is None and (fits := rival_fits(run, goal)):
+            state.clear()
+            promised, first = resume(run, fits[0]).sse(), best_start(last, fits)
+            last.settings = warmed(self.settings, samples.ample(run.rows, k))
+            return last, [first], self._retakes_now(goal, run.rows, promised, first)
+        return self._climb(run, state, larger, whole)
+
+    def _climb(
+        self, run: Run, state: Handover, larger: list[Rows], whole: Finder
+    ) -> tuple[Run, Handover, bool]:
+        """The rest of `_grow`: through the `larger` samples, as far as time allows."""
+        k, goal = self.k, whole.rows
         for i, wanted in enumerate(larger):
             if samples.affordable(wanted, run.rows, k, self.clock):
                 warm_up(state, replace(run, settings=self.settings), larger[i:])
@@ -157,8 +179,7 @@ class Solver:
             run.settings = warmed(self.settings, samples.ample(smaller, k))
             centers = state.pop().clusters.tidy_centers()
             state.append(resume(run, centers))
-            if self._is_pressed(goal) and retake.misled(smaller, k, promised, state[0].sse()):
-                self.clock.hurried = True
+            if self._retakes_now(goal, smaller, promised, state[0]):
                 return run, state, True
             if run.rows is not wanted:
                 break
