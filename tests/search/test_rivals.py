@@ -39,10 +39,10 @@ def test_rivals_follow_the_weights():
         (randn(400, 5), 16, EFFORTS["balanced"]),
         (randn(400, 5), 1, BEST),
         (randn(400, 5), 129, BEST),
-        (randn(400, 33), 16, BEST),
+        (randn(1100, 512), 16, BEST),
         (randn(2, 400, 5), 16, BEST),
     ],
-    ids=["the default effort", "one center", "many centers", "many columns", "a batch"],
+    ids=["the default effort", "one center", "many centers", "many values", "a batch"],
 )
 def test_other_fits_have_no_rivals(X, k, settings):
     assert fits_of(X, k, settings) == []

@@ -17,8 +17,10 @@ from torchkmu._search.settings import EFFORTS
 from torchkmu._search.start import resume
 from torchkmu._search.warm import fitted
 
-# With more centers or columns, fits end too close to each other for a choice to pay.
-MOST_CENTERS, MOST_COLUMNS = 128, 32
+# With more centers, fits end too close to each other for a choice to pay.
+MOST_CENTERS = 128
+# With more values in the rows, rivals have little overhead to share, and cost too much.
+MOST_VALUES = 1 << 19
 # The copies of the rows and their searches may take this share of the room.
 ROOM_SHARE = 0.5
 
@@ -53,7 +55,8 @@ def best_start(run: Run, candidates: list[Tensor]) -> Partition:
 
 def _may_have_rivals(run: Run) -> bool:
     rows, count = run.rows, run.settings.rivals
-    if not (count and rows.problems == 1 and 1 < run.k <= MOST_CENTERS and rows.d <= MOST_COLUMNS):
+    small = 1 < run.k <= MOST_CENTERS and rows.total * rows.d <= MOST_VALUES
+    if not (count and rows.problems == 1 and small):
         return False
     needed = count * rows.n * (rows.d * rows.dtype.itemsize + SEARCH_BYTES)
     return rows.team.least(ROOM_SHARE * rows.room - needed) >= 0

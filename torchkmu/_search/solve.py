@@ -154,7 +154,7 @@ class Solver:
         if centers is None and (means := means_of_groups(last)):
             state.clear()  # before the next ones take as much memory
             run = self._run(means, self._finder(means))
-            fits = rival_fits(run, goal) or [fitted(run, goal)]
+            fits = [fitted(run, goal), *rival_fits(run, goal)]
             # It is not `warmed`: a loose group can still need many jumps.
             return last, [best_start(last, fits)], False
         if centers is None and (fits := rival_fits(run, goal)):
