@@ -52,10 +52,10 @@ def fastkmeans(X: Any, k: int, seed: int, device: str) -> np.ndarray:
     return model.centroids
 
 
-def scikit_learn(X: Any, k: int, seed: int, device: str) -> np.ndarray:
+def scikit_learn(X: Any, k: int, seed: int, device: str, **options: Any) -> np.ndarray:
     from sklearn.cluster import KMeans
 
-    return KMeans(k, random_state=seed).fit(X).cluster_centers_
+    return KMeans(k, random_state=seed, **options).fit(X).cluster_centers_
 
 
 def breathing(X: Any, k: int, seed: int, device: str) -> np.ndarray:

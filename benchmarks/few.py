@@ -7,15 +7,14 @@ from itertools import product
 
 import numpy as np
 from sklearn import datasets
-from sklearn.cluster import KMeans
 from sklearn.preprocessing import scale
 
 from benchmarks.ablation import setting
-from benchmarks.contenders import CONTENDERS
+from benchmarks.contenders import CONTENDERS, scikit_learn
 from benchmarks.measure import measured, table
 from benchmarks.workloads import sse
 
-Fit = Callable[[np.ndarray, int, int], np.ndarray]
+Fit = Callable[[np.ndarray, int, int, str], np.ndarray]
 
 COUNTS = (5, 10, 20, 40, 80)
 # A problem is lost if the SSE is this much above that of breathing k-means.
@@ -34,32 +33,24 @@ def data() -> Iterator[np.ndarray]:
     yield rng.lognormal(size=(2000, 6))
 
 
-def without_rivals(X: np.ndarray, k: int, seed: int) -> np.ndarray:
+def without_rivals(X: np.ndarray, k: int, seed: int, device: str) -> np.ndarray:
     with setting(rivals=0)():
-        return CONTENDERS["best"].fit(X, k, seed, "cpu")
-
-
-def restarted(X: np.ndarray, k: int, seed: int) -> np.ndarray:
-    return KMeans(k, n_init=10, random_state=seed).fit(X).cluster_centers_
-
-
-def usual(name: str) -> Fit:
-    return lambda X, k, seed: CONTENDERS[name].fit(X, k, seed, "cpu")
+        return CONTENDERS["best"].fit(X, k, seed, device)
 
 
 FITS: dict[str, Fit] = {
-    **{name: usual(name) for name in ("fast", "balanced", "best")},
+    **{name: CONTENDERS[name].fit for name in ("fast", "balanced", "best")},
     "best, without rivals": without_rivals,
-    "scikit-learn": usual("scikit-learn"),
-    "scikit-learn, n_init=10": restarted,
-    "bkmeans": usual("bkmeans"),
+    "scikit-learn": scikit_learn,
+    "scikit-learn, n_init=10": partial(scikit_learn, n_init=10),
+    "bkmeans": CONTENDERS["bkmeans"].fit,
 }
 
 
 def outcomes(fit: Fit, seeds: int) -> Iterator[tuple[float, float]]:
     """The median seconds and the mean SSE of each problem."""
     for X, k in product((X.astype(np.float32) for X in data()), COUNTS):
-        runs = [measured(partial(fit, X, k, seed)) for seed in range(seeds)]
+        runs = [measured(partial(fit, X, k, seed, "cpu")) for seed in range(seeds)]
         yield np.median([r.seconds for r in runs]), np.mean([sse(X, r.value) for r in runs])
 
 

@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import replace
 
+import torchkmu
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
 from torchkmu._search.budget import Budget, Clock
@@ -23,6 +24,10 @@ def start(run, centers=None):
     rows = run.rows
     centers = rows.read(rows.span(0, run.k)).flatten(0, 1) if centers is None else centers
     return Partition.of(rows, centers, run.finder.nearest(rows.index, centers))
+
+
+def mean_sse(X, k, seeds=5, **options):
+    return sum(torchkmu.fit(X, k, seed=seed, **options).sse for seed in range(seeds)) / seeds
 
 
 def switch_off(monkeypatch, setting, effort="balanced"):

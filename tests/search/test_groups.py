@@ -3,7 +3,7 @@ import torch
 
 import torchkmu
 from tests.oracle import check, groups, in_runs, randn, rows_of
-from tests.search.runs import run_on, switch_off
+from tests.search.runs import mean_sse, run_on, switch_off
 from torchkmu._search.groups import means_of_groups
 from torchkmu._search.settings import EFFORTS
 
@@ -14,10 +14,6 @@ def means_of(X, k, weights=None, **options):
 
 def grid(side, d):
     return torch.cartesian_prod(*[torch.arange(float(side))] * d)
-
-
-def mean_sse(X, k):
-    return sum(torchkmu.fit(X, k, seed=seed).sse for seed in range(5)) / 5
 
 
 @pytest.mark.parametrize("weighted", [False, True])

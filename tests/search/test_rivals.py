@@ -5,7 +5,7 @@ import torch
 
 import torchkmu
 from tests.oracle import check, groups, randn, rows_of, sse
-from tests.search.runs import run_on, switch_off
+from tests.search.runs import mean_sse, run_on, switch_off
 from torchkmu._search.rivals import best_start, rival_fits
 from torchkmu._search.settings import EFFORTS
 
@@ -15,10 +15,6 @@ BEST = EFFORTS["best"]
 def fits_of(X, k, settings=BEST, weights=None, **options):
     run = run_on(rows_of(X, weights, **options), k, settings)
     return rival_fits(run, run.rows)
-
-
-def mean_sse(X, k, **options):
-    return sum(torchkmu.fit(X, k, effort="best", seed=s, **options).sse for s in range(6)) / 6
 
 
 def test_rivals_are_whole_fits_that_differ(device):
@@ -81,9 +77,9 @@ def test_the_best_candidate_goes_on_at_the_price_of_one(place):
     ids=["noise", "cosine", "groups"],
 )
 def test_with_few_centers_the_best_effort_ends_lower(monkeypatch, device, X, k, metric):
-    usual = mean_sse(X.to(device), k, metric=metric)
+    usual = mean_sse(X.to(device), k, seeds=6, effort="best", metric=metric)
     switch_off(monkeypatch, "rivals", "best")
-    assert usual < 0.999 * mean_sse(X.to(device), k, metric=metric)
+    assert usual < 0.999 * mean_sse(X.to(device), k, seeds=6, effort="best", metric=metric)
 
 
 @pytest.mark.parametrize(("n", "scale"), [(500, 1e-25), (20_000, 1e25)])
