@@ -37,6 +37,19 @@ def sse(X, centers):
     return float(distances(X, centers).amin(-1).sum())
 
 
+def least_sse(X, k, weights=None):
+    """Of any k centers in one column, by trying every stretch of the sorted rows."""
+    x, order = wide(X)[:, 0].sort()
+    w = torch.ones_like(x) if weights is None else wide(weights)[order]
+    gaps, w = x - x[:, None], w.expand(len(x), -1).triu()  # from the first row of each stretch
+    mass, moment, squares = ((w * gaps**power).cumsum(1) for power in range(3))
+    errors = squares - (moment**2 / mass).nan_to_num()
+    least = errors[0]
+    for _ in range(k - 1):
+        least = least.minimum((least[:-1, None] + errors[1:]).amin(0))
+    return float(least[-1])
+
+
 def own_and_least(X, centers, labels):
     """Each row's distance to its own center and to the nearest, by direct differences.
 

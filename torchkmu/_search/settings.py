@@ -19,6 +19,7 @@ class Settings:
     warm_from: float = 48  # if there are this many rows for each center
     groups: bool = False  # or from a fit of the means of tight groups, if the rows come in those
     rivals: int = 0  # or, with few centers, from the best of this many quicker fits
+    cuts: float = 0.0  # or, in one column, from cuts that move until they gain less than this
     sketch: bool = False  # seed by distances in a few random directions
     shrink: bool = False  # pull the seeds toward the middle, as far as they are noise
     first_steps: int = MAX_STEPS  # the most Lloyd steps before the first jump
@@ -69,6 +70,7 @@ _BALANCED = Settings(
     distinct=True,
     warm=True,
     groups=True,
+    cuts=1e-4,
     sketch=True,
     shrink=True,
     first_steps=0,
@@ -110,6 +112,7 @@ EFFORTS = {
         bulk=1 / 8,
         hope=0.65,
         groups=False,
+        cuts=1e-3,
         partners=False,
         candidates=3,
         steps=2,
@@ -126,6 +129,7 @@ EFFORTS = {
     "best": replace(
         _BALANCED,
         rivals=8,
+        cuts=1e-5,
         passes=80,
         passes_per_row=3.5,
         allowance=1.5e8,
@@ -165,3 +169,10 @@ def in_haste(settings: Settings, passes: float) -> Settings:
         if passes < most < settings.passes:
             return replace(settings, **{name: getattr(EFFORTS[effort], name) for name in _MANNER})
     return settings
+
+
+def after_cuts(usual: Settings) -> Settings:
+    """The best cuts leave next to nothing to gain, so the paper's jump gets one brief try."""
+    return Settings(
+        first_steps=0, retries=usual.retries, steps=1, narrow=usual.narrow, passes=0, patience=0
+    )

@@ -13,6 +13,7 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._search import retake, samples
 from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
+from torchkmu._search.cuts import cut_up
 from torchkmu._search.finish import finish, refilled
 from torchkmu._search.groups import means_of_groups
 from torchkmu._search.labels import Labeling, label, sweep
@@ -21,7 +22,7 @@ from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
 from torchkmu._search.rivals import best_start, rival_fits
 from torchkmu._search.run import CAUTION_POWER, Run
-from torchkmu._search.settings import Settings, in_haste
+from torchkmu._search.settings import Settings, after_cuts, in_haste
 from torchkmu._search.solution import Solution
 from torchkmu._search.start import resume, start
 from torchkmu._search.warm import Handover, fitted, warm_up, warmed
@@ -67,7 +68,7 @@ class Solver:
 
     def solve(self, centers: Tensor | None) -> Solution:
         given, self.rows = self.rows, samples.unmasked(self.rows, self.k, self.capacity)
-        goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
+        goal, centers = self._goal(centers)
         if goal is not given:
             self.clock.reserve_for_preparing(given)
         solution, misled = self._fit(goal, centers, given)
@@ -82,6 +83,14 @@ class Solver:
         if self.clock.hurried and "callback" not in solution.stop_reasons:
             return solution._replace(stop_reasons=["max_time"] * given.problems)
         return solution
+
+    def _goal(self, centers: Tensor | None) -> tuple[Rows, Tensor | None]:
+        """The rows of the last search, and the centers to go on from, if there are any."""
+        rows, k, usual = self.rows, self.k, self.settings
+        if centers is None and (found := cut_up(rows, k, usual.cuts, self.capacity, self.clock)):
+            self.settings = after_cuts(usual)
+            return found
+        return samples.largest(rows, k, usual, self.capacity, self.chance), centers
 
     def _fit(self, goal: Rows, centers: Tensor | None, given: Rows) -> tuple[Solution, bool]:
         """Search the `goal` and label the `given` rows. Also whether a sample has misled it."""

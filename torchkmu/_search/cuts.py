@@ -1,0 +1,120 @@
+"""The start in one column, where a cluster is a stretch of the sorted rows.
+
+Each cut between two clusters may move as far as the next, and dynamic programming finds the best of
+all those moves together. Where many cuts move that far, a center has in effect jumped across them.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.indexing import index_of
+from torchkmu._compute.line import LINE_BYTES, Line
+from torchkmu._compute.rows import Rows
+from torchkmu._search.budget import Clock
+from torchkmu._search.stretches import condensed, divided
+
+# With more centers, the rounds are too many and too long.
+MOST_CENTERS = 4096
+# Rows give way to so many stretches for each center, if they are over this many times as many.
+STRETCHES, SAVING = 64, 4
+# More rows than this are sorted a block at a time.
+BLOCK_ROWS = SAVING * STRETCHES * MOST_CENTERS
+# A cut may stay, or go to one of so many places on either side.
+PLACES = 8
+# The working memory for each pair of places of neighboring cuts.
+PAIRS, PAIR_BYTES = (2 * PLACES + 1) ** 2, 32
+# The places reach across whole clusters at first, and then this many times less far each time.
+ZOOM = 4
+# The sums can tell good cuts from bad if the SSE is this many times their blur.
+SHARPNESS = 4096
+# The work of a round: once, for each cut, and for each pair of places in each problem.
+ROUND_WORK, CUT_WORK, PAIR_WORK = 1e8, 4e6, 2000
+
+
+def cut_up(
+    rows: Rows, k: int, tolerance: float, capacity: float, clock: Clock
+) -> tuple[Rows, Tensor] | None:
+    """Rows that stand for these, `capacity` at most, and centers at or near the least SSE.
+
+    A reach is left once a round gains less than the `tolerance`, as a share of the SSE. None unless
+    that is above zero, and there is one column in one process, with enough memory and precision.
+    """
+    most, blurs = SAVING * STRETCHES * k, []
+    block = min(rows.room // (LINE_BYTES * rows.problems), BLOCK_ROWS)
+    if not (tolerance and _may_cut(rows, k) and min(block, capacity) >= min(most, rows.n)):
+        return None
+    while rows.n > most:
+        rows, blur = condensed(rows, STRETCHES * k, block, clock)
+        blurs.append(blur)
+        clock.grant_grace()
+    line = Line.of(rows, rows.span(0, rows.n))
+    cuts, least = divided(line, k), SHARPNESS * sum(blurs, line.blur())
+    at_once = max(1, rows.tile_bytes // (k * PAIRS * line.values.itemsize))
+    for reach in _reaches(line.n / k):
+        if (line.sse(cuts) > least).all():
+            _move(cuts, line, reach, tolerance, at_once, clock)
+    if (line.sse(cuts) <= least).any():
+        return None
+    return rows, line.centers(cuts).view(-1, 1).to(rows.dtype)
+
+
+def _may_cut(rows: Rows, k: int) -> bool:
+    if rows.d > 1 or rows.spherical or rows.team.size > 1 or rows.hardware.wide != torch.float64:
+        return False
+    return 1 < k <= min(MOST_CENTERS, rows.room / (PAIRS * PAIR_BYTES))
+
+
+def _reaches(size: float) -> Iterator[float]:
+    """Ever shorter, until the places in a cluster of that `size` are half a row apart."""
+    yield (reach := 1.0)
+    while reach * size / PLACES > 0.5:
+        yield (reach := reach / ZOOM)
+
+
+def _move(
+    cuts: Tensor, line: Line, reach: float, tolerance: float, at_once: int, clock: Clock
+) -> None:
+    """In place, for as long as each problem gains. So many problems are worked on `at_once`."""
+    active, k = torch.arange(len(cuts), device=cuts.device), cuts.shape[1] - 1
+    while len(active) and clock.affords(work := _work(k, len(active))):
+        before = line.sse(cuts)
+        for some in active.split(at_once):
+            part = line.of_problems(some)
+            cuts[some] = _best(part, _places(part, cuts[some], reach))
+        active = index_of(line.sse(cuts) < before - tolerance * before.abs())
+        clock.charge(work)
+
+
+def _work(k: int, problems: int) -> float:
+    return ROUND_WORK + k * (CUT_WORK + problems * PAIRS * PAIR_WORK)
+
+
+def _places(line: Line, cuts: Tensor, reach: float) -> Tensor:
+    """Where each cut may go: across that share of the stretches beside it. (B, k + 1, places)."""
+    starts, stops = cuts[:, :-1, None], cuts[:, 1:, None]
+    first, last = line.ends(starts, stops)
+    shares = torch.arange(1, 1 + PLACES, dtype=first.dtype, device=first.device) * (reach / PLACES)
+    ahead = line.cuts_before(first.lerp(last, shares)).clamp_(starts, stops)
+    back = line.cuts_before(last.lerp(first, shares)).clamp_(starts, stops)
+    if reach == 1:  # past the last row too, so that a cut can take the next one's place
+        ahead[..., -1:] = stops
+    places = cuts[..., None].repeat(1, 1, 2 * PLACES + 1)
+    places[:, 1:-1, 1:] = torch.cat([back[:, :-1], ahead[:, 1:]], 2)
+    return places
+
+
+def _best(line: Line, places: Tensor) -> Tensor:
+    """The cuts (B, k + 1) of the greatest gain, each at one of its places."""
+    starts, stops = places[:, :-1, None], places[:, 1:, :, None]
+    # Each stretch's gains, by where it stops and starts. The best of those before it are added.
+    tables = line.gains(starts, stops).masked_fill_(starts > stops, -torch.inf).unbind(1)
+    so_far = torch.zeros_like(tables[0][:, 0])
+    for table in tables:
+        so_far = table.add_(so_far[:, None]).amax(2)
+    problems = torch.arange(len(places), device=places.device)
+    picks = [torch.zeros_like(problems)]
+    for table in reversed(tables):
+        picks.append(table[problems, picks[-1]].argmax(1))
+    return places.gather(2, torch.stack(picks[::-1], 1)[..., None])[..., 0]
