@@ -34,7 +34,12 @@ def test_an_empty_stretch_gains_nothing_and_has_its_center_on_a_row():
 
 def test_a_masked_row_blurs_nothing():
     X, weights = torch.tensor([[0.0], [1e30], [1.0], [-1e30]]), torch.tensor([1.0, 0, 1, 0])
-    assert line_of(X, weights).blur() < 1e-15
+    assert 0 < line_of(X, weights).blur(torch.tensor([[0, 4]])) < 1e-15
+
+
+def test_stretches_of_one_value_each_have_no_blur():
+    line = line_of(torch.tensor([[1e30], [1.0], [1.0], [2.0]]).expand(2, 4, 1))
+    assert (line.blur(torch.tensor([[0, 2, 3, 4], [0, 1, 3, 4]])) > 0).tolist() == [False, True]
 
 
 def test_the_rows_and_weights_are_left_as_found():

@@ -48,18 +48,38 @@ def test_a_fit_of_one_column_has_the_least_sse(device, X, k):
 
 @pytest.mark.parametrize("fit", EFFORTS.values(), ids=EFFORTS)
 @pytest.mark.parametrize("gpu", [False, True], ids=["as it is", "like a GPU"])
-@pytest.mark.parametrize("k", [2, 12], ids=["by stretches", "by rows"])
-def test_so_has_each_problem_of_a_weighted_batch(request, fit, gpu, k):
+@pytest.mark.parametrize("copies", [1, 6], ids=["by rows", "by stretches"])
+def test_so_has_each_problem_of_a_weighted_batch(request, fit, gpu, copies):
     if gpu:
         request.getfixturevalue("like_a_gpu")
     X = torch.stack(list(KINDS.values())[:4])
     weights = randn(4, N, seed=2).mul(2).exp() * (randn(4, N, seed=3) > -1.5)
     X[weights == 0] = 1e9
+    least = [least_sse(x * (w > 0)[:, None], 12, w) for x, w in zip(X, weights, strict=True)]
+    X, weights = X.repeat(1, copies, 1), weights.repeat(1, copies) / copies
     with torch.device("meta"):
-        result = fit(X, k, weights=weights, seed=0)
+        result = fit(X, 12, weights=weights, seed=0)
     check(result, X, weights)
-    least = [least_sse(x * (w > 0)[:, None], k, w) for x, w in zip(X, weights, strict=True)]
     assert result.sse.tolist() == pytest.approx(least, rel=1e-3)
+
+
+def test_light_rows_far_out_seldom_hide_the_best_cut_among_heavy_ones():
+    X = randn(200, 300, 1) / randn(200, 300, 1, seed=1)
+    weights = randn(200, 300, seed=2).mul(5).exp()
+    least = [least_sse(x, 3, w) for x, w in zip(X, weights, strict=True)]
+    ratios = torchkmu.fit(X, 3, weights=weights, seed=0).sse / torch.tensor(least)
+    assert (ratios < 1.001).sum() >= 197
+    assert ratios.max() < 1.2
+
+
+@pytest.mark.parametrize("copies", [1, 20], ids=["by rows", "by stretches"])
+def test_problems_of_few_values_do_not_hold_back_a_batch(copies):
+    X = randn(3, N, 1)
+    X[0], X[1] = 0, X[1].round() / 3
+    with pytest.warns(UserWarning, match="only 1 distinct"):
+        result = torchkmu.fit(X.repeat(1, copies, 1), 30, seed=0)
+    assert result.sse[:2].tolist() == [0, 0]
+    assert float(result.initial_sse[2]) == pytest.approx(copies * least_sse(X[2], 30), rel=5e-4)
 
 
 def test_a_batch_too_large_for_a_tile_has_the_fits_of_its_problems():

@@ -46,10 +46,11 @@ class Line(NamedTuple):
     def n(self) -> int:
         return self.values.shape[1]
 
-    def blur(self) -> Tensor:
-        """About how far rounding can put `gains` off. Shape (B,)."""
-        reach = self.values[:, -1] - self.values[:, 0]
-        return torch.finfo(torch.float64).eps * self.masses[:, -1] * reach.square()
+    def blur(self, cuts: Tensor) -> Tensor:
+        """About how far rounding can put their `sse` off. Zero if no stretch has two values."""
+        first, last = self.ends(cuts[:, :-1], cuts[:, 1:])
+        span = (self.values[:, -1] - self.values[:, 0]) * (first < last).any(1)
+        return torch.finfo(torch.float64).eps * self.masses[:, -1] * span.square()
 
     def of_problems(self, index: Tensor) -> "Line":
         if len(index) == len(self.values):
@@ -84,6 +85,10 @@ class Line(NamedTuple):
 
     def cuts_before(self, values: Tensor) -> Tensor:
         return torch.searchsorted(self.values, values.flatten(1)).view_as(values)
+
+    def splits(self, starts: Tensor, stops: Tensor) -> Tensor:
+        """The cuts at the means of stretches."""
+        return self.cuts_before(self.means(starts, stops)).clamp_(starts, stops)
 
 
 def _sorted(rows: Rows, index: Tensor) -> tuple[Tensor, Tensor]:

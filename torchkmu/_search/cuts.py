@@ -17,14 +17,17 @@ from torchkmu._search.stretches import condensed, divided
 
 # With more centers, the rounds are too many and too long.
 MOST_CENTERS = 4096
-# Rows give way to so many stretches for each center, if they are over this many times as many.
-STRETCHES, SAVING = 64, 4
+# Rows give way to so many stretches for each center, and at least so many in all, if they are over
+# this many times as many.
+STRETCHES, FEWEST_STRETCHES, SAVING = 64, 1024, 4
 # More rows than this are sorted a block at a time.
 BLOCK_ROWS = SAVING * STRETCHES * MOST_CENTERS
-# A cut may stay, or go to one of so many places on either side.
+# A cut may stay, or go to one of so many evenly spaced places on either side. At full reach it has
+# as many more, where the weight lies: a few light rows far out can leave all the others empty.
 PLACES = 8
-# The working memory for each pair of places of neighboring cuts.
-PAIRS, PAIR_BYTES = (2 * PLACES + 1) ** 2, 32
+# The working memory for each pair of places of neighboring cuts. A batch takes so many tiles of it
+# at a time, since all its problems should share the long chain of small operations.
+PAIR_BYTES, TILES = 32, 16
 # The places reach across whole clusters at first, and then this many times less far each time.
 ZOOM = 4
 # The sums can tell good cuts from bad if the SSE is this many times their blur.
@@ -41,21 +44,21 @@ def cut_up(
     A reach is left once a round gains less than the `tolerance`, as a share of the SSE. None unless
     that is above zero, and there is one column in one process, with enough memory and precision.
     """
-    most, blurs = SAVING * STRETCHES * k, []
+    stretches = max(STRETCHES * k, FEWEST_STRETCHES)
+    most, blurs = SAVING * stretches, []
     block = min(rows.room // (LINE_BYTES * rows.problems), BLOCK_ROWS)
     if not (tolerance and _may_cut(rows, k) and min(block, capacity) >= min(most, rows.n)):
         return None
     while rows.n > most:
-        rows, blur = condensed(rows, STRETCHES * k, block, clock)
+        rows, blur = condensed(rows, stretches, block, clock)
         blurs.append(blur)
         clock.grant_grace()
     line = Line.of(rows, rows.span(0, rows.n))
-    cuts, least = divided(line, k), SHARPNESS * sum(blurs, line.blur())
-    at_once = max(1, rows.tile_bytes // (k * PAIRS * line.values.itemsize))
+    cuts, room = divided(line, k), min(rows.room, TILES * rows.tile_bytes)
     for reach in _reaches(line.n / k):
-        if (line.sse(cuts) > least).all():
-            _move(cuts, line, reach, tolerance, at_once, clock)
-    if (line.sse(cuts) <= least).any():
+        if _are_sharp(cuts, line, blurs):
+            _move(cuts, line, reach, tolerance, room, clock)
+    if not _are_sharp(cuts, line, blurs):
         return None
     return rows, line.centers(cuts).view(-1, 1).to(rows.dtype)
 
@@ -63,7 +66,13 @@ def cut_up(
 def _may_cut(rows: Rows, k: int) -> bool:
     if rows.d > 1 or rows.spherical or rows.team.size > 1 or rows.hardware.wide != torch.float64:
         return False
-    return 1 < k <= min(MOST_CENTERS, rows.room / (PAIRS * PAIR_BYTES))
+    return 1 < k <= min(MOST_CENTERS, rows.room / (_pairs(1) * PAIR_BYTES))
+
+
+def _are_sharp(cuts: Tensor, line: Line, blurs: list[Tensor]) -> bool:
+    """Problems with no error do not hold back a batch. Alone, they are left to the search."""
+    least = SHARPNESS * sum(blurs, line.blur(cuts))
+    return bool(least.any() & ((least == 0) | (line.sse(cuts) > least)).all())
 
 
 def _reaches(size: float) -> Iterator[float]:
@@ -73,22 +82,23 @@ def _reaches(size: float) -> Iterator[float]:
         yield (reach := reach / ZOOM)
 
 
+def _pairs(reach: float) -> int:
+    return (1 + (4 if reach == 1 else 2) * PLACES) ** 2
+
+
 def _move(
-    cuts: Tensor, line: Line, reach: float, tolerance: float, at_once: int, clock: Clock
+    cuts: Tensor, line: Line, reach: float, tolerance: float, room: int, clock: Clock
 ) -> None:
-    """In place, for as long as each problem gains. So many problems are worked on `at_once`."""
+    """In place, for as long as each problem gains."""
     active, k = torch.arange(len(cuts), device=cuts.device), cuts.shape[1] - 1
-    while len(active) and clock.affords(work := _work(k, len(active))):
+    pairs, overhead = k * _pairs(reach), ROUND_WORK + k * CUT_WORK
+    while len(active) and clock.affords(work := overhead + len(active) * pairs * PAIR_WORK):
         before = line.sse(cuts)
-        for some in active.split(at_once):
+        for some in active.split(max(1, room // (pairs * PAIR_BYTES))):
             part = line.of_problems(some)
             cuts[some] = _best(part, _places(part, cuts[some], reach))
         active = index_of(line.sse(cuts) < before - tolerance * before.abs())
         clock.charge(work)
-
-
-def _work(k: int, problems: int) -> float:
-    return ROUND_WORK + k * (CUT_WORK + problems * PAIRS * PAIR_WORK)
 
 
 def _places(line: Line, cuts: Tensor, reach: float) -> Tensor:
@@ -98,10 +108,16 @@ def _places(line: Line, cuts: Tensor, reach: float) -> Tensor:
     shares = torch.arange(1, 1 + PLACES, dtype=first.dtype, device=first.device) * (reach / PLACES)
     ahead = line.cuts_before(first.lerp(last, shares)).clamp_(starts, stops)
     back = line.cuts_before(last.lerp(first, shares)).clamp_(starts, stops)
-    if reach == 1:  # past the last row too, so that a cut can take the next one's place
-        ahead[..., -1:] = stops
-    places = cuts[..., None].repeat(1, 1, 2 * PLACES + 1)
-    places[:, 1:-1, 1:] = torch.cat([back[:, :-1], ahead[:, 1:]], 2)
+    sides = [back[:, :-1], ahead[:, 1:]]
+    if reach == 1:
+        parts = torch.cat([starts, stops], 2)
+        while parts.shape[2] <= PLACES:
+            parts = (
+                torch.cat([parts, line.splits(parts[..., :-1], parts[..., 1:])], 2).sort().values
+            )
+        sides += [parts[:, :-1, :-1], parts[:, 1:, 1:]]
+    places = cuts[..., None].repeat(1, 1, 1 + len(sides) * PLACES)
+    places[:, 1:-1, 1:] = torch.cat(sides, 2)
     return places
 
 

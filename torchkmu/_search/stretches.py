@@ -24,7 +24,7 @@ def divided(line: Line, count: int) -> Tensor:
     cuts = torch.tensor([0, line.n], device=line.values.device).repeat(len(line.values), 1)
     while (made := cuts.shape[1] - 1) < count:
         starts, stops = cuts[:, :-1], cuts[:, 1:]
-        splits = line.cuts_before(line.means(starts, stops)).clamp_(starts, stops)
+        splits = line.splits(starts, stops)
         gains = line.gains(starts, splits) + line.gains(splits, stops) - line.gains(starts, stops)
         best = gains.topk(min(math.ceil(GROWTH * made), count - made), sorted=False).indices
         cuts = torch.cat([cuts, splits.gather(1, best)], 1).sort().values
@@ -40,7 +40,7 @@ def condensed(rows: Rows, count: int, block: int, clock: Clock) -> tuple[Rows, T
         line = Line.of(rows, index := rows.span(start, start + block))
         cuts = divided(line, count)
         means[:, i], masses[:, i] = line.centers(cuts), line.mass(cuts[:, :-1], cuts[:, 1:])
-        blur += line.blur()
+        blur += line.blur(cuts)
         clock.charge(ROW_WORK * index.numel() + STRETCH_WORK * cuts.numel())
         del line, index  # before the next ones take as much memory
     fewer = rows.holding(means.view(-1, 1))
