@@ -45,6 +45,7 @@ FITS = {
     "tight on one rank": (TIGHT, [20_000, 23_000], 512, {"effort": "fast"}),
     "cosine": (X, [8000, 16_000], 64, {"metric": "cosine", "effort": "best"}),
     "rivals": (X[:1500], [0, 100], 12, {"effort": "best"}),
+    "one column": (SORTED[:, -1:], [0, 20_000], 4, {}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
     "skewed": (X[:3000], [0, 1000], 200, {"weights": SKEWED}),
     "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),

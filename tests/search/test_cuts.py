@@ -21,6 +21,7 @@ KINDS = {
     "few values": randn(N, 1).mul(20).round(),
     "far out": 1e9 + randn(N, 1, dtype=torch.float64),
     "tiny": 1e-25 * randn(N, 1),
+    "huge": 1e140 * randn(N, 1, dtype=torch.float64),
 }
 
 
@@ -102,6 +103,16 @@ def test_many_rows_reach_the_sse_of_a_few_that_they_repeat(limit):
     X = KINDS["heavy tails"]
     result = torchkmu.fit(X.repeat(500, 1), 16, memory_limit=limit, effort="fast", seed=0)
     assert float(result.sse) == pytest.approx(500 * least_sse(X, 16), rel=5e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_whole_block_may_be_masked(dtype):
+    X = KINDS["normal"].repeat(2, 200, 1).to(dtype)
+    weights = torch.ones(X.shape[:2])
+    X[0, 100 * N :], weights[0, 100 * N :] = 1e9, 0
+    result = torchkmu.fit(X, 16, weights=weights, memory_limit=9 << 20, seed=0)
+    least = least_sse(KINDS["normal"], 16)
+    assert result.initial_sse.tolist() == pytest.approx([100 * least, 200 * least], rel=5e-4)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ STRETCHES, FEWEST_STRETCHES, SAVING = 64, 1024, 4
 BLOCK_ROWS = SAVING * STRETCHES * MOST_CENTERS
 # A cut may stay, or go to one of so many evenly spaced places on either side. At full reach it has
 # as many more, where the weight lies: a few light rows far out can leave all the others empty.
-PLACES = 8
+PLACES = 8  # a power of two
 # The working memory for each pair of places of neighboring cuts. A batch takes so many tiles of it
 # at a time, since all its problems should share the long chain of small operations.
 PAIR_BYTES, TILES = 32, 16
@@ -110,15 +110,20 @@ def _places(line: Line, cuts: Tensor, reach: float) -> Tensor:
     back = line.cuts_before(last.lerp(first, shares)).clamp_(starts, stops)
     sides = [back[:, :-1], ahead[:, 1:]]
     if reach == 1:
-        parts = torch.cat([starts, stops], 2)
-        while parts.shape[2] <= PLACES:
-            parts = (
-                torch.cat([parts, line.splits(parts[..., :-1], parts[..., 1:])], 2).sort().values
-            )
+        parts = _halved(line, starts, stops)
         sides += [parts[:, :-1, :-1], parts[:, 1:, 1:]]
     places = cuts[..., None].repeat(1, 1, 1 + len(sides) * PLACES)
     places[:, 1:-1, 1:] = torch.cat(sides, 2)
     return places
+
+
+def _halved(line: Line, starts: Tensor, stops: Tensor) -> Tensor:
+    """The cuts that split each stretch at its mean, and so on, into `PLACES` parts."""
+    parts = torch.cat([starts, stops], 2)
+    while parts.shape[2] <= PLACES:
+        splits = line.splits(parts[..., :-1], parts[..., 1:])
+        parts = torch.cat([parts, splits], 2).sort().values
+    return parts
 
 
 def _best(line: Line, places: Tensor) -> Tensor:

@@ -40,6 +40,7 @@ def condensed(rows: Rows, count: int, block: int, clock: Clock) -> tuple[Rows, T
         line = Line.of(rows, index := rows.span(start, start + block))
         cuts = divided(line, count)
         means[:, i], masses[:, i] = line.centers(cuts), line.mass(cuts[:, :-1], cuts[:, 1:])
+        masses[:, i] *= line.masses[:, -1:] > 0  # a block can be all padding
         blur += line.blur(cuts)
         clock.charge(ROW_WORK * index.numel() + STRETCH_WORK * cuts.numel())
         del line, index  # before the next ones take as much memory
