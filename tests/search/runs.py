@@ -13,8 +13,12 @@ from torchkmu._search.run import Run
 from torchkmu._search.settings import EFFORTS
 
 
+def clock_of(rows, k):
+    return Clock(rows, k, time.perf_counter(), None)
+
+
 def run_on(rows, k, settings, seed=0):
-    budget = Budget(math.inf, Clock(rows, k, time.perf_counter(), None), lambda share: None)
+    budget = Budget(math.inf, clock_of(rows, k), lambda share: None)
     finder = Finder(rows, k, narrow=settings.narrow)
     return Run(rows, k, settings, finder, Chance(seed, rows), budget)
 

@@ -1,14 +1,12 @@
 import math
-import time
 
 import pytest
 import torch
 
 import torchkmu
 from tests.oracle import EFFORTS, check, least_sse, randn, rows_of
-from tests.search.runs import switch_off
+from tests.search.runs import clock_of, switch_off
 from torchkmu._compute.hardware import Hardware
-from torchkmu._search.budget import Clock
 from torchkmu._search.cuts import cut_up
 from torchkmu._search.stretches import condensed
 
@@ -23,10 +21,6 @@ KINDS = {
     "tiny": 1e-25 * randn(N, 1),
     "huge": 1e140 * randn(N, 1, dtype=torch.float64),
 }
-
-
-def clock_of(rows, k):
-    return Clock(rows, k, time.perf_counter(), None)
 
 
 def cuts_of(X, k, capacity=math.inf, **options):

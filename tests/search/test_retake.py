@@ -74,7 +74,7 @@ def test_a_fit_that_was_stopped_takes_no_second_sample(retakes, option, reason):
     assert (result.stop_reason, retakes.called) == (reason, False)
 
 
-@pytest.mark.parametrize(("d", "k"), [(2, 4), (2, 256), (16, 64)])
+@pytest.mark.parametrize(("d", "k"), [(1, 4), (2, 4), (2, 256), (16, 64)])
 def test_a_fair_sample_is_not_taken_again(retakes, d, k):
     torchkmu.fit(randn(N, d), k, effort="fast", seed=0)
     assert not retakes.called

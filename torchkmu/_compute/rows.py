@@ -130,11 +130,12 @@ class Rows:
         batch = replace(self, data=data, problems=count, weights=weights)
         return replace(batch, gain=1.0, members=None, whole=None)
 
-    def holding(self, points: Tensor) -> "Rows":
-        """Points (B * m, d) that every rank has, as unweighted rows about the same origin."""
-        ones, total = points.new_ones(1).expand(len(points)), len(points) // self.problems
-        plain = replace(self, weights=ones, weighted=False, gain=1.0, spherical=False, team=Team())
-        return replace(plain, data=points, members=None, total=total, whole=self.root)
+    def holding(self, points: Tensor, weights: Tensor | None = None) -> "Rows":
+        """Points (B * m, d) that every rank has, and any weights, as rows about the same origin."""
+        weighted, total = weights is not None, len(points) // self.problems
+        weights = points.new_ones(1).expand(len(points)) if weights is None else weights
+        held = replace(self, data=points, weights=weights, weighted=weighted, total=total)
+        return replace(held, gain=1.0, spherical=False, team=Team(), members=None, whole=self.root)
 
     def index_in(self, whole: "Rows") -> Tensor:
         """That of these rows among some that they are a subset of. Shape (B, n)."""

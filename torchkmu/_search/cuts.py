@@ -92,12 +92,13 @@ def _move(
     """In place, for as long as each problem gains."""
     active, k = torch.arange(len(cuts), device=cuts.device), cuts.shape[1] - 1
     pairs, overhead = k * _pairs(reach), ROUND_WORK + k * CUT_WORK
+    sse = line.sse(cuts)
     while len(active) and clock.affords(work := overhead + len(active) * pairs * PAIR_WORK):
-        before = line.sse(cuts)
         for some in active.split(max(1, room // (pairs * PAIR_BYTES))):
             part = line.of_problems(some)
             cuts[some] = _best(part, _places(part, cuts[some], reach))
-        active = index_of(line.sse(cuts) < before - tolerance * before.abs())
+        before, sse = sse, line.sse(cuts)
+        active = index_of(sse < before - tolerance * before.abs())
         clock.charge(work)
 
 

@@ -112,8 +112,7 @@ def _gathered(run: Run, reach: float, size: int) -> Rows | None:
             break
     if len(left) > (1 - MIN_SHARE) * rows.n or sum(map(len, means)) < run.k:
         return None
-    found = rows.holding(torch.cat(means))
-    return replace(found, weights=torch.cat(masses), weighted=True, spherical=rows.spherical)
+    return replace(rows.holding(torch.cat(means), torch.cat(masses)), spherical=rows.spherical)
 
 
 def _some(index: Tensor, size: int) -> Tensor:

@@ -4,7 +4,6 @@ The means of many such stretches stand for the rows better than any sample does.
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -44,5 +43,4 @@ def condensed(rows: Rows, count: int, block: int, clock: Clock) -> tuple[Rows, T
         blur += line.blur(cuts)
         clock.charge(ROW_WORK * index.numel() + STRETCH_WORK * cuts.numel())
         del line, index  # before the next ones take as much memory
-    fewer = rows.holding(means.view(-1, 1))
-    return replace(fewer, weights=masses.flatten(), weighted=True), blur
+    return rows.holding(means.view(-1, 1), masses.flatten()), blur
