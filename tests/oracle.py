@@ -11,6 +11,7 @@ import torchkmu
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.team import Team
+from torchkmu._compute.weights import Weights
 
 EFFORTS = {name: partial(torchkmu.fit, effort=name) for name in ("fast", "balanced", "best")}
 PAPER = {
@@ -154,8 +155,7 @@ def rows_of(X, weights=None, room=1 << 26, hardware=None):
         data=data,
         problems=len(X) if X.ndim == 3 else 1,
         total=X.shape[-2],
-        weights=torch.ones_like(data[:, 0]) if weights is None else weights.flatten(),
-        weighted=weights is not None,
+        weighting=None if weights is None else Weights(weights.reshape(-1, X.shape[-2])),
         dtype=X.dtype,
         gain=1.0,
         spherical=False,

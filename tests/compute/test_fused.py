@@ -71,8 +71,7 @@ def rows_of(data, device, problems=1, **changes):
     rows = Rows(
         data=data,
         problems=problems,
-        weights=torch.ones(len(data), device=device),
-        weighted=False,
+        weighting=None,
         dtype=torch.float32,
         gain=1.0,
         spherical=False,

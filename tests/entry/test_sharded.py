@@ -23,6 +23,8 @@ WIDE = randn(26_000, 8) @ randn(8, 96)
 # The last rank has to search more precisely than the others.
 TIGHT = WIDE + (torch.arange(26_000) >= 23_000)[:, None] * 1e4 * randn(4, 96).repeat(6500, 1)
 FEW = torch.eye(3).repeat(5, 1)
+# A sample misses the last two rows.
+MISSED = torch.cat([FEW.repeat(20_000, 1), torch.tensor([[0.5], [0.25]]).expand(-1, 3)])
 WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
 RARE = torch.cat([X, X[:30] + 15])
 GIANT, SPARE_CENTERS = with_spare_centers(hub())
@@ -53,6 +55,7 @@ FITS = {
     "a batch in waves": (randn(9, 12_000, 2), [0, 7000], 16, {"memory_limit": 9 << 20}),
     "given centers": (X, [100, 200], 64, {"init": 100 + X[:64]}),
     "few distinct": (FEW, [1, 14], 5, {}),
+    "rare distinct rows": (MISSED, [0, 100_000], 5, {"memory_limit": 9 << 20}),
     "far rows on one rank": (RARE, [0, 12_000], 4, {"init": X[:4]}),
     "a second sample": (with_strays(200_000), [0, 90_000], 16, {"effort": "fast"}),
     "wild on one rank": (WILD, [100, 200], 8, {}),

@@ -28,7 +28,7 @@ def passes(monkeypatch):
 @pytest.mark.parametrize("reason", ["effort", "max_time"])
 def test_a_search_that_is_cut_short_refills_its_empty_clusters_without_a_pass(run, passes, reason):
     centers = finish.refilled(start(run, WITH_STRAYS), run, [reason] * 2)
-    assert finish.finish(run, centers, torch.float32).counts.min() > 0
+    assert finish.finish(run, centers, torch.float32, torch.inf).counts.min() > 0
     assert len(passes) == 1
 
 
@@ -44,5 +44,5 @@ def test_one_that_only_the_labels_reveal_gets_a_step_if_there_is_time(
 ):
     clock = run.budget.clock
     clock.left = labelings_left * clock.final_work
-    assert finish.finish(run, WITH_STRAYS, torch.float32).counts.min() > 0
+    assert finish.finish(run, WITH_STRAYS, torch.float32, torch.inf).counts.min() > 0
     assert (len(passes), clock.hurried) == (count, count == 2)

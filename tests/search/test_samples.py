@@ -113,9 +113,10 @@ def test_each_draw_of_a_kind_of_data_gets_the_same_size(seed):
     assert sizes == [70_000, 128 * 256]
 
 
-def test_each_problem_of_a_batch_leaves_out_as_many_masked_rows():
+@pytest.mark.parametrize("room", [1 << 26, 1280], ids=["at once", "two at a time"])
+def test_each_problem_of_a_batch_leaves_out_as_many_masked_rows(room):
     weights = torch.tensor([[0.0, 1, 0, 2, 0], [3, 0, 4, 5, 0]])
-    fewer = unmasked(rows_of(randn(2, 5, 2), weights), 2, math.inf)
+    fewer = unmasked(rows_of(randn(2, 5, 2), weights, room), 2, math.inf)
     assert fewer.members.tolist() == [1, 3, 4, 5, 7, 8]
     assert fewer.weights.tolist() == [1, 2, 0, 3, 4, 5]
 

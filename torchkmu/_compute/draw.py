@@ -27,7 +27,8 @@ class Chance:
         self.shared = np.random.default_rng(seed)
         local = np.random.SeedSequence([seed, 1 + rows.team.rank]).generate_state(1)
         self.local = torch.Generator(rows.device).manual_seed(int(local[0]))
-        self.starts, self.odds, self.stock = np.random.default_rng(local), 0.0, rows.weights[:0]
+        self.starts, self.odds = np.random.default_rng(local), 0.0
+        self.stock = torch.empty(0, device=rows.device)
 
     def uniform(self, like: Tensor) -> Tensor:
         """Local numbers in (0, 1]."""
@@ -87,7 +88,7 @@ def sample(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = No
     far = _far(rows, size / rows.total, lengths) if rows.n else 1  # a rank may have no rows
 
     def odds_of(index: Tensor) -> Tensor:
-        return rows.weights[index] * lengths(index).square_().div_(far).clamp_(1, 2.0**60)
+        return rows.weights_of(index) * lengths(index).square_().div_(far).clamp_(1, 2.0**60)
 
     return sample_by(odds_of, rows, size, chance)
 
@@ -101,7 +102,7 @@ def sample_by(odds_of: Callable[[Tensor], Tensor], rows: Rows, size: float, chan
     if m == rows.n:
         return rows.subset(rows.span(0, m), rows.weights)
     index = rows.span(0, 0)
-    odds = priority = rows.weights[index]
+    odds = priority = rows.weights_of(index)
     block = max(m, rows.tile_bytes // 8 // rows.problems)
     for start in range(0, rows.n, block):
         new_odds = odds_of(new := rows.span(start, start + block))
@@ -111,7 +112,7 @@ def sample_by(odds_of: Callable[[Tensor], Tensor], rows: Rows, size: float, chan
         index, odds = index.gather(1, kept), odds.gather(1, kept)
     bar, loser = priority.min(1, keepdim=True)  # of the m + 1 rows, this one only sets the bar
     odds.clamp_(min=torch.finfo(odds.dtype).tiny)
-    weights = rows.weights[index] / odds * odds.maximum(bar)
+    weights = rows.weights_of(index) / odds * odds.maximum(bar)
     # It is sorted to the end and cut off. A flat sort is several times quicker than one by rows.
     index, order = index.scatter_(1, loser, len(rows)).flatten().sort()
     size = rows.problems * m

@@ -280,7 +280,7 @@ def _check(like: Rows, layout: "Layout", dtype: torch.dtype) -> str | None:
         like,
         data=data.to(dtype),
         problems=2,
-        weights=data.new_ones(2 * n),
+        weighting=None,
         dtype=torch.float32,
         gain=2.0,
         spherical=False,

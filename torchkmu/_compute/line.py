@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkmu._compute.indexing import take
 from torchkmu._compute.rows import Rows
 
 # The working memory for each row, while a line is made.
@@ -93,7 +92,7 @@ class Line(NamedTuple):
 
 def _sorted(rows: Rows, index: Tensor) -> tuple[Tensor, Tensor]:
     """Values and weights. On a CPU, NumPy sorts several times sooner."""
-    values, weights = rows.read(index)[..., 0], take(rows.weights, index)
+    values, weights = rows.read(index)[..., 0], rows.weights_of(index)
     if rows.weighted:  # a masked row may lie anywhere, so it joins one that counts
         values = values.where(weights > 0, values.gather(1, weights.argmax(1, keepdim=True)))
     if rows.hardware.gpu:

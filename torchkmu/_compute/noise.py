@@ -20,13 +20,13 @@ def is_small(rows: Rows, index: Tensor, found: Tensor, true: Tensor, second: Ten
     """Whether the distances that were `found` are close to the `true` ones, in every problem."""
     # A row on top of its center has no error. There the runner-up sets the scale.
     noise = (found - true).abs() - MAX_NOISE * true.where(true > 0, second)
-    noise *= rows.weights.index_select(0, index)
+    noise *= rows.weights_of(index)
     return bool((noise.view(rows.problems, -1).sum(1) <= 0).all())
 
 
 def coarsest_grain(rows: Rows, index: Tensor, errors: Tensor, centers: Tensor) -> float:
     """The most that suits even the farthest center, given the `errors` of some rows."""
-    weights = rows.weights.index_select(0, index).view(rows.problems, -1)
+    weights = rows.weights_of(index).view(rows.problems, -1)
     usual = (weights * errors.view_as(weights)).sum(1) / weights.sum(1)
     ratios = usual / square_lengths(rows, centers).amax(1)
     return MAX_REMOTE_NOISE * float(ratios.nan_to_num_(torch.inf).min())

@@ -11,6 +11,7 @@ from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.indexing import scattered
 from torchkmu._compute.team import Team
 from torchkmu._compute.upload import Upload
+from torchkmu._compute.weights import Weights
 
 # Enough rows to tell where the data lies and how well a back end copes with it.
 GLANCE_ROWS = 256
@@ -32,8 +33,7 @@ class Rows:
         data: (B * n, d) unless `members` is given. Any real dtype, on any device or in a file.
         problems: B.
         total: n, summed over the ranks.
-        weights: (B * n,), on the device.
-        weighted: False if all weights are one.
+        weighting: None if all weights are one.
         dtype: The float type that rows are read in.
         gain: A power of two that rows are multiplied by, to keep their squares in range.
         spherical: Rows are read at unit length, for the cosine metric.
@@ -47,8 +47,7 @@ class Rows:
     data: Tensor
     problems: int
     total: int
-    weights: Tensor
-    weighted: bool
+    weighting: Weights | None
     dtype: torch.dtype
     gain: float
     spherical: bool
@@ -61,7 +60,7 @@ class Rows:
     whole: "Rows | None" = None
 
     def __len__(self) -> int:
-        return len(self.weights)
+        return len(self.data if self.members is None else self.members)
 
     @cached_property
     def n(self) -> int:
@@ -74,6 +73,10 @@ class Rows:
     @property
     def device(self) -> torch.device:
         return self.hardware.device
+
+    @property
+    def weighted(self) -> bool:
+        return self.weighting is not None
 
     @property
     def on_cpu(self) -> bool:
@@ -96,8 +99,27 @@ class Rows:
 
     @cached_property
     def index(self) -> Tensor:
-        """The index of all rows. Shape (B * n,)."""
+        """The index of all rows, if there is room to search them. Shape (B * n,)."""
         return torch.arange(len(self), device=self.device)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Those of all rows, if there is room to search them. Shape (B * n,)."""
+        if self.weighting is None:
+            return torch.ones((), dtype=self.dtype, device=self.device).expand(len(self))
+        return self.weighting.read().to(self.dtype).to(self.device)
+
+    @cached_property
+    def counted(self) -> Tensor:
+        """How many rows of each problem have a weight above zero. Shape (B,)."""
+        none = torch.zeros(self.problems, dtype=torch.int64, device=self.device)
+        return sum(((self.weights_of(block) > 0).sum(1) for block in self.blocks()), none)
+
+    def weights_of(self, index: Tensor) -> Tensor:
+        """A copy of some rows' weights, on the device."""
+        if self.weighting is None:
+            return torch.ones_like(index, dtype=self.dtype)
+        return self.weighting.read(index).to(self.dtype).to(self.device)
 
     def span(self, start: int, stop: int, step: int = 1) -> Tensor:
         """The index of that range of rows in every problem. Shape (B, m)."""
@@ -114,27 +136,29 @@ class Rows:
 
     def subset(self, index: Tensor, weights: Tensor) -> "Rows":
         """Some rows, by an index of shape (B, m), with new weights."""
+        weighting = Weights(weights.reshape(index.shape))
         total, index = self.team.counts(index.shape[1])[0], index.flatten()
         members = index if self.members is None else self.members[index]
-        return replace(self, total=total, members=members, weights=weights.flatten(), weighted=True)
+        return replace(self, total=total, members=members, weighting=weighting)
 
     def of_problems(self, problems: slice) -> "Rows":
         """Some whole problems, from rows that are no subset."""
         part = slice(problems.start * self.n, problems.stop * self.n)
         count = problems.stop - problems.start
-        return replace(self, data=self.data[part], problems=count, weights=self.weights[part])
+        weighting = self.weighting and self.weighting.of_problems(problems)
+        return replace(self, data=self.data[part], problems=count, weighting=weighting)
 
     def repeated(self, count: int) -> "Rows":
         """A batch of so many problems, which each have the rows of this one."""
-        data, weights = self.read(self.index).repeat(count, 1), self.weights.repeat(count)
-        batch = replace(self, data=data, problems=count, weights=weights)
+        data = self.read(self.index).repeat(count, 1)
+        weighting = self.weighting and Weights(self.weights.repeat(count, 1))
+        batch = replace(self, data=data, problems=count, weighting=weighting)
         return replace(batch, gain=1.0, members=None, whole=None)
 
     def holding(self, points: Tensor, weights: Tensor | None = None) -> "Rows":
         """Points (B * m, d) that every rank has, and any weights, as rows about the same origin."""
-        weighted, total = weights is not None, len(points) // self.problems
-        weights = points.new_ones(1).expand(len(points)) if weights is None else weights
-        held = replace(self, data=points, weights=weights, weighted=weighted, total=total)
+        weighting = None if weights is None else Weights(weights.view(self.problems, -1))
+        held = replace(self, data=points, weighting=weighting, total=len(points) // self.problems)
         return replace(held, gain=1.0, spherical=False, team=Team(), members=None, whole=self.root)
 
     def index_in(self, whole: "Rows") -> Tensor:

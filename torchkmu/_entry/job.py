@@ -54,7 +54,7 @@ def _rows(job: Job, room: int, team: Team) -> tuple[Rows, float]:
     rows = place(job.found, job.dtype, job.peak, job.spherical, room, job.hardware, team)
     rows, weight = weigh(rows, job.found.weights)
     if rows.weighted:
-        idle = team.sum((rows.weights > 0).view(rows.problems, rows.n).sum(1)) == 0
+        idle = team.sum(rows.counted.clone()) == 0
         if idle.any():
             which = f" of problem {int(idle.nonzero()[0])}" if rows.problems > 1 else ""
             why = "is zero or has weight zero" if job.spherical else "has weight zero"

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.team import Team
+from torchkmu._compute.weights import Weights
 from torchkmu._entry.survey import Survey
 
 # Lengths between 2^-e and 2^e can be squared, weighted and summed in each float type.
@@ -32,11 +33,8 @@ def place(
         held = dtype if data.dtype == torch.float64 else data.dtype
         if held == data.dtype or peak < 2.0 ** SAFE_EXPONENT[held]:
             data, room = data.to(held).contiguous().to(hardware.device), room - size
-    ones = torch.ones((), dtype=dtype, device=hardware.device).expand(len(data))
     total = team.counts(found.n)[0]
-    rows = Rows(
-        data, found.problems, total, ones, False, dtype, 1.0, spherical, room, hardware, team
-    )
+    rows = Rows(data, found.problems, total, None, dtype, 1.0, spherical, room, hardware, team)
     peaks = () if spherical else (found.peak, peak)
     if not _out_of_range(rows, peaks):
         return replace(rows, moderate=team.counts(_extreme(peaks, torch.float32)) == [0])
@@ -48,30 +46,25 @@ def place(
 
 
 def widened(rows: Rows) -> Rows:
-    wide = rows.hardware.wide
-    ones = rows.weights[:1].to(wide).expand(len(rows))
     unit_dtype = rows.unit_dtype or rows.dtype
-    return replace(rows, dtype=wide, weights=ones, unit_dtype=unit_dtype, moderate=False)
+    return replace(rows, dtype=rows.hardware.wide, unit_dtype=unit_dtype, moderate=False)
 
 
-def weigh(rows: Rows, weights: Tensor | None) -> tuple[Rows, float]:
-    """The rows with weights of at most one, and the power of two that those were divided by."""
+def weigh(rows: Rows, weights: Weights | None) -> tuple[Rows, float]:
+    """The rows with weights of at most one, and the power of two that those are divided by."""
     team = rows.team
     if not team.counts(weights is not None)[0]:
         return rows, 1.0
-    weights = rows.weights if weights is None else weights
-    if weights.dtype != torch.float64:
-        weights = weights.float()
-    positive = weights[weights > 0]
-    least, most = map(float, positive.aminmax()) if len(positive) else (math.inf, 0.0)
+    weights = weights or Weights(rows.weights.view(rows.problems, rows.n))
+    least, most = math.inf, 0.0
+    for values in map(weights.read, rows.blocks()):
+        least = min(least, float(values.where(values > 0, math.inf).amin()))
+        most = max(most, float(values.amax()))
     least, most = team.least(least), team.most(most)
     if least < most * 2.0 ** -SAFE_EXPONENT[rows.dtype]:
         rows = widened(rows)
     unit = 2.0 ** math.frexp(most)[1]
-    if not 2.0**-100 < unit < 2.0**100:
-        weights = weights.cpu().double()
-    weights = (weights / unit).to(rows.dtype).to(rows.device)
-    return replace(rows, weights=weights, weighted=True), unit
+    return replace(rows, weighting=weights._replace(unit=unit)), unit
 
 
 def as_rows_are(points: Tensor, rows: Rows) -> Tensor:

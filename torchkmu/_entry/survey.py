@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchkmu._compute.weights import Weights
 from torchkmu._entry.arrays import as_tensor
 
 MAX_ROWS = 1 << 34  # in one process, over all problems
@@ -25,14 +26,14 @@ class Survey:
 
     Attributes:
         data: (B * n, d).
-        weights: (B * n,), or None if all are one.
+        weights: None if all are one.
         peak: The largest magnitude in the data.
     """
 
     data: Tensor
     problems: int
     batched: bool
-    weights: Tensor | None
+    weights: Weights | None
     peak: float
 
     @property
@@ -72,12 +73,13 @@ def shaped(X: Any) -> Tensor:
 def survey(X: Tensor, weights: Any = None, *, mask_zero_rows: bool = False) -> Survey:
     if weights is not None:
         weights = _checked_weights(as_tensor(weights, "weights"), X.shape[:-1])
-    data, peak = X.flatten(0, -2), checked_peak(X, "X")
+    data, problems = X.flatten(0, -2), X.shape[:-2].numel()
+    peak = checked_peak(data.view(X.shape), "X")  # X itself might be copied a second time
     if mask_zero_rows and len(data):
-        pointed = torch.cat([chunk.any(1).bool() for chunk in _chunks(data)])
+        pointed = torch.cat([chunk.any(1).bool() for chunk in _chunks(data)]).view(problems, -1)
         if not pointed.all():
-            weights = pointed if weights is None else weights * pointed.to(weights.device)
-    return Survey(data, len(X) if X.ndim == 3 else 1, X.ndim == 3, weights, peak)
+            weights = weights.masked(pointed) if weights else Weights(pointed)
+    return Survey(data, problems, X.ndim == 3, weights, peak)
 
 
 def checked_peak(values: Tensor, name: str) -> float:
@@ -93,7 +95,7 @@ def checked_peak(values: Tensor, name: str) -> float:
     return float(peak)
 
 
-def _checked_weights(weights: Tensor, shape: torch.Size) -> Tensor:
+def _checked_weights(weights: Tensor, shape: torch.Size) -> Weights:
     if weights.shape not in (shape, shape[-1:]):
         raise ValueError(
             f"weights has shape {tuple(weights.shape)}, but X needs {tuple(shape)}. "
@@ -103,7 +105,7 @@ def _checked_weights(weights: Tensor, shape: torch.Size) -> Tensor:
     if (negative := weights < 0).any():
         where = _place(int(negative.flatten().nonzero()[0]), weights.shape)
         raise ValueError(f"weights is negative in {where}. Use zero to leave a row out.")
-    return weights.expand(shape).flatten()
+    return Weights(weights.expand(shape[:-1].numel(), shape[-1]))
 
 
 def _chunks(rows: Tensor) -> Any:

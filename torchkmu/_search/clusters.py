@@ -154,7 +154,7 @@ class Clusters:
             torch.square(torch.linalg.vector_norm(offsets, dim=2), out=values[..., SPREAD])
             values[..., MASS:].fill_(1)
             if rows.weighted:
-                weights = rows.weights.index_select(0, index[part])[:, None]
+                weights = rows.weights_of(index[part])[:, None]
                 values[..., :COUNT].mul_(weights)
                 values[..., COUNT:].mul_(weights > 0)
             values[1:].neg_()

@@ -47,7 +47,7 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
     for block in rows.blocks():
         index = block.flatten()
         found = _nearest(finder, index, centers, exact)
-        weights = rows.weights.index_select(0, index)
+        weights = rows.weights_of(index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view_as(block).sum(1)
         tallies += (2 * found + (weights > 0)).bincount(minlength=len(tallies))

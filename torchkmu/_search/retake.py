@@ -38,13 +38,14 @@ def sample_by_error(rows: Rows, labeling: Labeling, size: float, chance: Chance)
 
     Without the last, a far row that has a center to itself would be lost.
     """
-    k = labeling.counts.shape[1]
-    mass = rows.team.sum(rows.weights.view(rows.problems, rows.n).sum(1, keepdim=True))
+    k, none = labeling.counts.shape[1], labeling.centers.new_zeros(rows.problems, 1)
+    masses = (rows.weights_of(block).sum(1, keepdim=True) for block in rows.blocks())
+    mass = rows.team.sum(sum(masses, none))
     sse = torch.from_numpy(labeling.sse).to(mass).clamp_(min=torch.finfo(mass.dtype).tiny)[:, None]
     labels, counts = labeling.labels.flatten(), labeling.counts.flatten()
 
     def odds_of(index: Tensor) -> Tensor:
-        own, weights = labels[index] + rows.firsts(k), rows.weights[index]
+        own, weights = labels[index] + rows.firsts(k), rows.weights_of(index)
         distances = rows.distances(index.flatten(), labeling.centers, own.flatten())
         errors = weights * distances.view_as(index)
         return errors / sse + weights / mass + weights.sign() / (k * counts[own])

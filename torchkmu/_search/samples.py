@@ -6,7 +6,7 @@ import torch
 
 from torchkmu._compute.draw import Chance, Lengths, sample
 from torchkmu._compute.finder import Finder
-from torchkmu._compute.indexing import index_of, take
+from torchkmu._compute.indexing import index_of
 from torchkmu._compute.nearest import DIRECTLY
 from torchkmu._compute.rows import Rows
 from torchkmu._search.budget import Clock, step_work
@@ -37,13 +37,18 @@ def unmasked(rows: Rows, k: int, capacity: float) -> Rows:
     """
     if not rows.weighted:
         return rows
-    masked = (rows.weights == 0).view(rows.problems, rows.n)
-    dropped = int(masked.sum(1).min())
+    dropped = rows.n - int(rows.counted.max())
     (total,) = rows.team.counts(rows.n - dropped)
     if not k <= total <= min((1 - MANY_MASKED) * rows.total, capacity):
         return rows
-    index = index_of(~(masked & (masked.cumsum(1) <= dropped)).flatten())
-    return rows.subset(index.view(rows.problems, rows.n - dropped), take(rows.weights, index))
+    kept = torch.empty(len(rows), dtype=torch.bool, device=rows.device)
+    seen = torch.zeros_like(rows.counted)[:, None]
+    for block in rows.blocks():
+        masked = rows.weights_of(block) == 0
+        seen = seen[:, -1:] + masked.cumsum(1)
+        kept[block] = ~masked | (seen > dropped)
+    index = index_of(kept).view(rows.problems, rows.n - dropped)
+    return rows.subset(index, rows.weights_of(index))
 
 
 def largest(rows: Rows, k: int, settings: Settings, capacity: float, chance: Chance) -> Rows:

@@ -114,7 +114,7 @@ class Solver:
                 centers = self._sweep(run, centers)
         if some_masked:
             run = self._over(given, centers, whole)
-        labeling = finish(run, centers, self.center_dtype)
+        labeling = finish(run, centers, self.center_dtype, self.capacity)
         if rows is not self.rows or self.settings.retries is None:
             # What a sample gained stands for all rows. Without jumps, nothing was gained.
             initial_sse = labeling.sse + (initial_sse - sse)

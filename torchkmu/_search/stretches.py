@@ -33,7 +33,8 @@ def divided(line: Line, count: int) -> Tensor:
 def condensed(rows: Rows, count: int, block: int, clock: Clock) -> tuple[Rows, Tensor]:
     """The weighted means of `count` stretches for each `block` of rows, and the lines' blur."""
     starts = range(0, rows.n, block)
-    means, masses = rows.weights.new_empty((2, rows.problems, len(starts), count))
+    shape = (2, rows.problems, len(starts), count)
+    means, masses = torch.empty(shape, dtype=rows.dtype, device=rows.device)
     blur = means.new_zeros(rows.problems, dtype=torch.float64)
     for i, start in enumerate(starts):
         line = Line.of(rows, index := rows.span(start, start + block))
