@@ -1,4 +1,4 @@
-"""Nothing but the labels grows with the rows, once those are too many for `memory_limit`."""
+"""A fit keeps to `memory_limit`: beyond that, only its labels grow with the rows."""
 
 import weakref
 
@@ -8,7 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchkmu
-from tests.oracle import check, randn
+from tests.oracle import check, randn, rows_of
+from tests.search.runs import clock_of
+from torchkmu._search.cuts import cut_up
 
 # Four bytes for each row are over the limit.
 N, LIMIT = 2_500_000, 9 << 20
@@ -80,6 +82,14 @@ def test_centers_that_only_the_final_labels_show_to_be_empty():
     X = torch.arange(N).remainder(2).float()[:, None].repeat(1, 2)
     X[5], X[200_000] = 0.25, 0.5
     assert fit_within_limit(X).sse == 0
+
+
+def test_the_cuts_of_many_centers_keep_to_their_room():
+    k, room = 256, 5_600_000
+    rows = rows_of(randn(2000, 1), room=room)
+    with Peak() as peak:
+        assert cut_up(rows, k, 0.01, rows.n, clock_of(rows, k))
+    assert room / 2 < peak.nbytes <= room
 
 
 def test_a_transposed_batch_is_copied_once():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchkmu
-from tests.oracle import EFFORTS, check, least_sse, randn, rows_of
+from tests.oracle import EFFORTS, check, least_sse, randn, rows_of, sse
 from tests.search.runs import clock_of, switch_off
 from torchkmu._compute.hardware import Hardware
 from torchkmu._search.cuts import cut_up
@@ -97,6 +97,14 @@ def test_many_rows_reach_the_sse_of_a_few_that_they_repeat(limit):
     X = KINDS["heavy tails"]
     result = torchkmu.fit(X.repeat(500, 1), 16, memory_limit=limit, effort="fast", seed=0)
     assert float(result.sse) == pytest.approx(500 * least_sse(X, 16), rel=5e-4)
+
+
+def test_rows_give_way_to_stretches_sooner_if_a_search_could_not_hold_them():
+    X = KINDS["heavy tails"].repeat(5, 1)
+    assert cuts_of(X, 16)[0].n == len(X)
+    fewer, centers = cuts_of(X, 16, capacity=2048)
+    assert fewer.n <= 2048
+    assert sse(X, centers) == pytest.approx(5 * least_sse(X[:N], 16), rel=5e-4)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

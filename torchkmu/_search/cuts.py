@@ -18,8 +18,8 @@ from torchkmu._search.stretches import condensed, divided
 # With more centers, the rounds are too many and too long.
 MOST_CENTERS = 4096
 # Rows give way to so many stretches for each center, and at least so many in all, if they are over
-# this many times as many.
-STRETCHES, FEWEST_STRETCHES, SAVING = 64, 1024, 4
+# this many times as many. Where memory is short, this many times will do.
+STRETCHES, FEWEST_STRETCHES, SAVING, LEAST_SAVING = 64, 1024, 4, 2
 # More rows than this are sorted a block at a time.
 BLOCK_ROWS = SAVING * STRETCHES * MOST_CENTERS
 # A cut may stay, or go to one of so many evenly spaced places on either side. At full reach it has
@@ -27,7 +27,7 @@ BLOCK_ROWS = SAVING * STRETCHES * MOST_CENTERS
 PLACES = 8  # a power of two
 # The working memory for each pair of places of neighboring cuts. A batch takes so many tiles of it
 # at a time, since all its problems should share the long chain of small operations.
-PAIR_BYTES, TILES = 32, 16
+PAIR_BYTES, TILES = 20, 10
 # The places reach across whole clusters at first, and then this many times less far each time.
 ZOOM = 4
 # The sums can tell good cuts from bad if the SSE is this many times their blur.
@@ -45,9 +45,9 @@ def cut_up(
     that is above zero, and there is one column in one process, with enough memory and precision.
     """
     stretches = max(STRETCHES * k, FEWEST_STRETCHES)
-    most, blurs = SAVING * stretches, []
     block = min(rows.room // (LINE_BYTES * rows.problems), BLOCK_ROWS)
-    if not (tolerance and _may_cut(rows, k) and min(block, capacity) >= min(most, rows.n)):
+    most, blurs = min(SAVING * stretches, block, capacity), []
+    if not (tolerance and _may_cut(rows, k) and most >= min(LEAST_SAVING * stretches, rows.n)):
         return None
     while rows.n > most:
         rows, blur = condensed(rows, stretches, block, clock)

@@ -1,11 +1,13 @@
 """Passes over all rows that keep nothing about a row but its label."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkmu._compute.borders import Borders
 from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
@@ -44,12 +46,10 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
     labels = blank_labels(rows)
     tallies = labels.new_zeros(2 * len(centers))  # for each center: weightless rows, and others
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
-    for block in rows.blocks():
-        index = block.flatten()
-        found = _nearest(finder, index, centers, exact)
+    for index, found in _blocks(finder, centers, exact):
         weights = rows.weights_of(index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
-        sse += errors.view_as(block).sum(1)
+        sse += errors.view(rows.problems, -1).sum(1)
         tallies += (2 * found + (weights > 0)).bincount(minlength=len(tallies))
         labels.scatter_(0, index, found)
     weightless, weighty = rows.team.sum(tallies).view(rows.problems, k, 2).unbind(2)
@@ -61,16 +61,16 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
 def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
     """Exact labels alone. Shape (B, n)."""
     rows, labels = finder.rows, blank_labels(finder.rows)
-    for index in map(torch.flatten, rows.blocks()):
-        labels.scatter_(0, index, exact_labels(finder, index, centers))
+    for index, found in _blocks(finder, centers, exact=True):
+        labels.scatter_(0, index, found)
     return labels.view(rows.problems, rows.n).sub_(rows.firsts(len(centers) // rows.problems))
 
 
 def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
     clusters = Clusters.at(finder.rows, centers)
-    for index in map(torch.flatten, finder.rows.blocks()):
-        clusters.add(index, _nearest(finder, index, centers, exact)[None])
+    for index, found in _blocks(finder, centers, exact):
+        clusters.add(index, found[None])
     clusters.recenter()
     return clusters.centers
 
@@ -80,5 +80,13 @@ def blank_labels(rows: Rows) -> Tensor:
         return torch.empty(len(rows), dtype=torch.int64, device=rows.device)
 
 
-def _nearest(finder: Finder, index: Tensor, centers: Tensor, exact: bool) -> Tensor:
-    return exact_labels(finder, index, centers) if exact else finder.nearest(index, centers).labels
+def _blocks(finder: Finder, centers: Tensor, exact: bool) -> Iterator[tuple[Tensor, Tensor]]:
+    """The flat index of each block of rows, with their labels."""
+    borders = Borders.of(finder.rows, centers) if finder.rows.d == 1 else None
+    for index in map(torch.flatten, finder.rows.blocks()):
+        if borders:
+            yield index, borders.nearest(index)
+        elif exact:
+            yield index, exact_labels(finder, index, centers)
+        else:
+            yield index, finder.nearest(index, centers).labels
