@@ -66,7 +66,8 @@ def test_the_centers_of_one_problem_are_all_that_the_limit_must_hold(sizes):
         torchkmu.fit(batch, 256, memory_limit=1000)
     needed = int(re.search(r"at least (\d+)", str(refusal.value))[1])
     assert needed == 256 * 64 * memory.CENTER_BYTES + 2 * memory.MIN_ROOM
-    check(torchkmu.fit(batch, 256, effort="fast", memory_limit=needed), batch)
+    check(result := torchkmu.fit(batch, 256, effort="fast", memory_limit=needed), batch)
+    assert torch.equal(result.predict(batch, memory_limit=needed), result.labels)
     assert sizes() == [3, 3]
 
 

@@ -68,3 +68,9 @@ def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):
 def test_a_greater_effort_allows_much_more_work_however_small_the_clusters(k):
     fast, balanced, best = (budget.budget_work(ROWS, k, effort) for effort in EFFORTS.values())
     assert 1.8 * fast < balanced < best / 1.8
+
+
+def test_little_more_time_is_kept_to_label_one_column_by_many_centers_than_by_few():
+    rows = rows_of(randn(100_000, 1))
+    few, many = (budget.Clock(rows, k, 0.0, DEADLINE).final_work for k in (4, 4096))
+    assert few < many < 1.1 * few

@@ -53,9 +53,12 @@ class Memory(NamedTuple):
         needed = min(self._needed(self.problems), self._needed_in_waves)
         return self._replace(limit=self._checked(needed, self._fixed, hardware))
 
-    def room_to_label(self, hardware: Hardware) -> int:
-        fixed = self.problems * self._fixed // 3
-        return int(self._checked(fixed + 2 * self._least_room, fixed, hardware) - fixed)
+    def to_label(self, hardware: Hardware) -> tuple[int, int]:
+        """How many problems are labeled at once, and the room for their tiles."""
+        each, least_room = self._fixed // 3, 2 * self._least_room
+        at_once = max(1, int(min(self.problems, (self.limit - least_room) / each)))
+        fixed = at_once * each
+        return at_once, int(self._checked(fixed + least_room, fixed, hardware) - fixed)
 
     def plan(self, settings: Settings, team: Team) -> Plan:
         """The searches of a wave take at most half of the limit, if that of one problem can."""

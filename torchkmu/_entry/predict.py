@@ -13,7 +13,7 @@ from torchkmu._entry.memory import Memory
 from torchkmu._entry.modes import Modes
 from torchkmu._entry.placement import as_rows_are, place
 from torchkmu._entry.survey import checked_peak, shaped, survey
-from torchkmu._search.labels import nearest_labels
+from torchkmu._search.labels import blank_labels, write_labels
 
 
 def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any) -> Tensor:
@@ -26,13 +26,16 @@ def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any
     hardware = Hardware.of(options.device_of(device, X.device))
     limit = options.amount("memory_limit", memory_limit, "bytes")
     data = X if batch else X.flatten(0, -2)
-    room = Memory.of(data.shape, k, limit).room_to_label(hardware)
+    at_once, room = Memory.of(data.shape, k, limit).to_label(hardware)
     found = survey(data)
     wide = found.needs_float64 or centers.dtype == torch.float64
     dtype = hardware.wide if wide else torch.float32
     peak = max(found.peak, checked_peak(centers, "centers"))
     with Modes(hardware.device).applied():
         rows = place(found, dtype, peak, metric == "cosine", room, hardware, Team())
-        finder, centers = Finder(rows, k, reused=False), as_rows_are(centers, rows)
-        labels = nearest_labels(finder, centers)
+        labels, centers = blank_labels(rows).view(rows.problems, rows.n), centers.reshape(-1, k, d)
+        for start in range(0, rows.problems, at_once):
+            wave = slice(start, min(start + at_once, rows.problems))
+            finder = Finder(rows.of_problems(wave), k, reused=False)
+            write_labels(finder, as_rows_are(centers[wave], rows), labels[wave])
     return labels.view(X.shape[:-1]).to(X.device)

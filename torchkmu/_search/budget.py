@@ -96,7 +96,8 @@ class Clock:
         self.began = began
         self.max_time = self.team.least(math.inf if max_time is None else max_time)
         checking = rows.problems * rows.total * (FINAL_ROW_WORK + FINAL_VALUE_WORK * rows.d)
-        self.final_work = SETUP_WORK + step_work(rows, k) + checking
+        compared = k if rows.d > 1 else k.bit_length()  # one column gets a binary search
+        self.final_work = SETUP_WORK + step_work(rows, compared) + checking
         self.charged_at = self.elapsed
         self.done = self.last_work = self.graced = 0.0
         self.recent_work = self.recent_time = self.pass_pace = 0.0

@@ -58,12 +58,11 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
     return Labeling(centers, labels, weightless + weighty, unused, total)
 
 
-def nearest_labels(finder: Finder, centers: Tensor) -> Tensor:
-    """Exact labels alone. Shape (B, n)."""
-    rows, labels = finder.rows, blank_labels(finder.rows)
+def write_labels(finder: Finder, centers: Tensor, labels: Tensor) -> None:
+    """Exact ones alone, into `labels` (B, n)."""
     for index, found in _blocks(finder, centers, exact=True):
-        labels.scatter_(0, index, found)
-    return labels.view(rows.problems, rows.n).sub_(rows.firsts(len(centers) // rows.problems))
+        labels.view(-1).scatter_(0, index, found)
+    labels.sub_(finder.rows.firsts(finder.k))
 
 
 def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
