@@ -44,9 +44,9 @@ def X():
     return randn(N, 2)
 
 
-def fit_within_limit(X, copied=0, **options):
+def fit_within_limit(X, k=4, copied=0, **options):
     with Peak() as peak:
-        result = torchkmu.fit(X, 4, effort="fast", memory_limit=LIMIT, seed=0, **options)
+        result = torchkmu.fit(X, k, effort="fast", memory_limit=LIMIT, seed=0, **options)
     assert 0 < peak.nbytes - result.labels.nbytes - copied <= LIMIT
     return result
 
@@ -82,6 +82,20 @@ def test_centers_that_only_the_final_labels_show_to_be_empty():
     X = torch.arange(N).remainder(2).float()[:, None].repeat(1, 2)
     X[5], X[200_000] = 0.25, 0.5
     assert fit_within_limit(X).sse == 0
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_batch_of_problems_so_small_that_a_glance_takes_in_all_rows(metric):
+    batch = randn(50, 400, 128)
+    result = fit_within_limit(batch, metric=metric)
+    with Peak() as peak:
+        labels = result.predict(batch, memory_limit=LIMIT)
+    assert peak.nbytes <= LIMIT
+    assert torch.equal(labels, result.labels)
+
+
+def test_the_candidates_for_many_seeds():
+    fit_within_limit(randn(5, 2000, 8), k=1000)
 
 
 def test_the_cuts_of_many_centers_keep_to_their_room():

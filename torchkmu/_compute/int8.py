@@ -86,7 +86,9 @@ class Int8(Narrow):
 
 def _wild_columns(rows: Rows) -> Tensor:
     """Those that would set the step of most rows. Rows count alike, however long they are."""
-    squares = rows.read(rows.glance()).sub_(rows.origin).flatten(0, 1).square_()
-    sizes = squares.div_(squares.sum(1, keepdim=True).clamp_(min=TINY)).sum(0)
+    sizes = rows.origin.new_zeros(rows.d)
+    for some, x in rows.glances():
+        squares = x.sub_(rows.origin[some]).flatten(0, 1).square_()
+        sizes += squares.div_(squares.sum(1, keepdim=True).clamp_(min=TINY)).sum(0)
     others = sizes.kthvalue(rows.d - rows.d // COLUMNS_PER_WILD).values
     return index_of(sizes > WILD**2 * others)

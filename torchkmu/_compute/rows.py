@@ -134,6 +134,12 @@ class Rows:
         """The index of about so many rows, evenly spread. Shape (B, m)."""
         return scattered(self.n, count, self.device) + self.firsts(self.n)
 
+    def glances(self) -> Iterator[tuple[slice, Tensor]]:
+        """Pairs of `some` problems and `read(glance()[some])`. In a batch, that can be all rows."""
+        index = self.glance()
+        for some in self.parts(self.firsts(1)[:, 0], max(index.shape[1], 1) * self.d):
+            yield some, self.read(index[some])
+
     def subset(self, index: Tensor, weights: Tensor) -> "Rows":
         """Some rows, by an index of shape (B, m), with new weights."""
         weighting = Weights(weights.reshape(index.shape))
@@ -231,15 +237,10 @@ class Rows:
         """The middle of each problem's rows, which a few wild ones cannot move. Shape (B, 1, d)."""
         if self.whole is not None:
             return self.whole.origin
-        x = self.read(self.glance())
-        middle = x.shape[1] // 2
-        if x.shape[1] == 0:
-            return x.sum(1, keepdim=True)
-        few = x[:, :: x.shape[1] // MEDIAN_ROWS | 1]
-        median = few.sort(1).values[:, few.shape[1] // 2, None]
-        spread = square_norm(x.sub_(median))
-        tame = spread <= 16 * spread.sort(1).values[:, middle, None]
-        return median + (x * tame[..., None]).sum(1, keepdim=True) / tame.sum(1)[:, None, None]
+        origin = torch.zeros(self.problems, 1, self.d, dtype=self.dtype, device=self.device)
+        for some, x in self.glances() if self.n else ():
+            origin[some] = _middle(x)
+        return origin
 
     @cached_property
     def _upload(self) -> Upload:
@@ -286,3 +287,12 @@ def turned_to_unit(centers: Tensor) -> Tensor:
     off = torch.linalg.vector_norm(centers, dim=-1, keepdim=True).sub_(1).abs_()
     rounding = 4 * torch.finfo(centers.dtype).eps
     return centers.where(off <= rounding, unit_length(centers.clone()))
+
+
+def _middle(x: Tensor) -> Tensor:
+    """The mean of the rows (B, m, d) that are not far from their median. Overwrites them."""
+    few = x[:, :: x.shape[1] // MEDIAN_ROWS | 1]
+    median = few.sort(1).values[:, few.shape[1] // 2, None]
+    spread = square_norm(x.sub_(median))
+    tame = spread <= 16 * spread.sort(1).values[:, x.shape[1] // 2, None]
+    return median + (x * tame[..., None]).sum(1, keepdim=True) / tame.sum(1)[:, None, None]

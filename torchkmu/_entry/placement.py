@@ -75,7 +75,8 @@ def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
 
 def _out_of_range(rows: Rows, peaks: tuple[float, ...]) -> bool:
     gap = 2.0 ** -SAFE_EXPONENT[rows.dtype]
-    return rows.team.counts(_extreme(peaks, rows.dtype) or _has_near_twins(rows, gap))[0] > 0
+    twins = (_has_near_twins(x, gap) for _, x in rows.glances())
+    return rows.team.counts(_extreme(peaks, rows.dtype) or any(twins))[0] > 0
 
 
 def _extreme(peaks: tuple[float, ...], dtype: torch.dtype) -> bool:
@@ -83,12 +84,11 @@ def _extreme(peaks: tuple[float, ...], dtype: torch.dtype) -> bool:
     return any(peak > limit or 0 < peak < 1 / limit for peak in peaks)
 
 
-def _has_near_twins(rows: Rows, gap: float) -> bool:
-    """Whether a glance finds rows that differ by less than `gap`, which would square to zero."""
-    x = rows.read(rows.glance())
+def _has_near_twins(x: Tensor, gap: float) -> bool:
+    """Whether some rows of x (B, m, d) differ by less than `gap`, which would square to zero."""
     if not ((x != 0) & (x.abs() < gap)).any():
         return False
     # Twins are next to each other along almost any line.
-    line = torch.arange(2, 2 + rows.d, dtype=x.dtype, device=x.device).sqrt_()
+    line = torch.arange(2, 2 + x.shape[2], dtype=x.dtype, device=x.device).sqrt_()
     gaps = x.take_along_dim((x * line).sum(2, keepdim=True).argsort(1), 1).diff(dim=1).abs().amax(2)
     return bool(((gaps > 0) & (gaps < gap)).any())

@@ -18,6 +18,8 @@ SEEDINGS = ("k-means++", "greedy-k-means++", "random")
 # Candidates for centers are drawn in blocks, since each block costs a pass and a read. Their
 # distances to each other bound a block's size, in one problem and in all together.
 MIN_BLOCK, MAX_BLOCK, MAX_PAIRS = 64, 512, 1 << 21
+# The working memory for each such pair.
+PAIR_BYTES = 16
 # A block has at most this many candidates for each center so far, or few would be accepted.
 GROWTH = 8
 # To random seeding, a candidate this much nearer to another than to any center is the same row.
@@ -65,7 +67,8 @@ def _fill(
     """
     rows, centers, vacant = run.rows, centers.clone(), vacant.copy()
     closest = closest * (rows.weights > 0)
-    largest = min(MAX_BLOCK, max(math.isqrt(MAX_PAIRS // rows.problems), 1))
+    pairs = int(rows.team.least(min(MAX_PAIRS, rows.room / PAIR_BYTES)))
+    largest = min(MAX_BLOCK, max(math.isqrt(pairs // rows.problems), 1))
     while wanted := int(vacant.sum(1).max()):
         useful = min(GROWTH * (run.k - wanted), 3 * wanted // 2)
         m = min(max(useful, MIN_BLOCK), 4 * wanted, largest)

@@ -8,7 +8,6 @@ where no step can move them. Nearer to the middle, a seed's direction counts and
 import torch
 from torch import Tensor
 
-from torchkmu._compute.rows import square_norm
 from torchkmu._search.run import Run
 
 # In fewer columns, every seed draws the rows around it.
@@ -27,7 +26,8 @@ def shrunken(run: Run, seeds: Tensor) -> Tensor:
     index, seeds = rows.glance(MEASURED_ROWS), seeds.view(rows.problems, run.k, rows.d)
     middle = seeds.mean(1, keepdim=True)
     to_seeds = run.finder.distances(index.flatten(), seeds.flatten(0, 1)).view_as(index)
-    squares = torch.stack([to_seeds, square_norm(rows.read(index).sub_(middle))])
+    to_middle = rows.distances(index.flatten(), middle[:, 0], index.flatten() // max(rows.n, 1))
+    squares = torch.stack([to_seeds, to_middle.view_as(index)])
     noise, total = rows.team.sum((squares.to(rows.hardware.wide) * rows.weights[index]).sum(2))
     pull = (PULL * noise / total).nan_to_num_(0).clamp_(max=MAX_PULL).to(seeds.dtype)
     return rows.team.agree(seeds.lerp(middle, pull[:, None, None]).flatten(0, 1))
