@@ -16,6 +16,8 @@ from torch import Tensor
 ROWS, LEADING_BITS = 128, 3
 # Likewise the count of blocks, of which a tile can hold as few as this.
 BLOCKS = 16
+# A tile holds only a few long rows. Their multiple is less, so that it has at most these bytes.
+PADDING_BYTES = 512 << 10
 # The processor multiplies unsigned bytes by signed ones. Given two signed sides, oneDNN corrects
 # for that at each call and on one thread, so rows are kept unsigned, with this for zero.
 ZERO = 128
@@ -130,6 +132,8 @@ def _as_rows(image: Tensor) -> Tensor:
 
 
 def _padded(x: Tensor, multiple: int = ROWS) -> Tensor:
+    affordable = max(1, PADDING_BYTES // (x.shape[-1] * x.itemsize))
+    multiple = min(multiple, 1 << (affordable.bit_length() - 1))
     missing = -len(x) % max(multiple, 1 << max(len(x).bit_length() - LEADING_BITS, 0))
     return torch.nn.functional.pad(x, (0, 0) * (x.ndim - 1) + (0, missing)) if missing else x
 
