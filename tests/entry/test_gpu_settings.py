@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
@@ -21,6 +22,7 @@ from tests.oracle import (
 from tests.search.runs import run_on, start
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.nearest import Nearest
+from torchkmu._compute.weights import Weights
 from torchkmu._search.lloyd import settle
 from torchkmu._search.seeding import seed
 from torchkmu._search.settings import EFFORTS
@@ -74,6 +76,15 @@ def test_a_lloyd_step_costs_one_read_and_a_fixed_few_operations(monkeypatch, n):
         assert settle(partition, run, 5) == 5
     assert tally.reads == 5
     assert tally.counts.total() / 5 + Kernel.LAUNCHES <= 45, tally.counts
+
+
+@pytest.mark.usefixtures("like_a_gpu")
+def test_steps_read_the_given_weights_only_once_since_those_may_lie_on_the_host():
+    run = run_on(rows_of(randn(1000, 8), randn(1000, seed=1).exp()), 32, EFFORTS["balanced"])
+    partition = start(run)
+    with mock.patch.object(Weights, "read", autospec=True, side_effect=Weights.read) as read:
+        assert settle(partition, run, 5) == 5
+    assert read.call_count == 1
 
 
 @pytest.mark.usefixtures("like_a_gpu")

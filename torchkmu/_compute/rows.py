@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.hardware import Hardware
-from torchkmu._compute.indexing import scattered
+from torchkmu._compute.indexing import scattered, take
 from torchkmu._compute.team import Team
 from torchkmu._compute.upload import Upload
 from torchkmu._compute.weights import Weights
@@ -119,6 +119,8 @@ class Rows:
         """A copy of some rows' weights, on the device."""
         if self.weighting is None:
             return torch.ones_like(index, dtype=self.dtype)
+        if "weights" in vars(self):  # a search holds them there already
+            return take(self.weights, index)
         return self.weighting.read(index).to(self.dtype).to(self.device)
 
     def span(self, start: int, stop: int, step: int = 1) -> Tensor:

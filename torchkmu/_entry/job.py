@@ -32,10 +32,10 @@ def run(request: Request) -> Result:
     callers = Modes.now(job.hardware.device)
     with Modes(job.hardware.device).applied():
         plan = job.memory.plan(job.settings, team)
-        rows, weight = _rows(job, plan.room, team)
+        rows = _rows(job, plan.room, team)
         if job.init is not None:
             job = job._replace(init=team.agree(as_rows_are(job.init, rows)))
-        home = job.found.data.device
+        home, weight = job.found.data.device, rows.weighting.unit if rows.weighting else 1.0
         units = Units(rows.problems, job.found.batched, rows.gain, weight, job.dtype, home)
         watch = Watch(units, team, began, callers, request.callback, request.progress)
         with closing(watch):
@@ -50,16 +50,16 @@ def run(request: Request) -> Result:
     return _result(solution, units, watch, job.seed, request.metric)
 
 
-def _rows(job: Job, room: int, team: Team) -> tuple[Rows, float]:
+def _rows(job: Job, room: int, team: Team) -> Rows:
     rows = place(job.found, job.dtype, job.peak, job.spherical, room, job.hardware, team)
-    rows, weight = weigh(rows, job.found.weights)
+    rows = weigh(rows, job.found.weights)
     if rows.weighted:
         idle = team.sum(rows.counted.clone()) == 0
         if idle.any():
             which = f" of problem {int(idle.nonzero()[0])}" if rows.problems > 1 else ""
             why = "is zero or has weight zero" if job.spherical else "has weight zero"
             raise ValueError(f"Every row{which} {why}. Pass some rows that count.")
-    return rows, weight
+    return rows
 
 
 def _solve(job: Job, rows: Rows, watch: Watch, capacity: float) -> Solution:

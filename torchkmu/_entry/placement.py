@@ -50,11 +50,11 @@ def widened(rows: Rows) -> Rows:
     return replace(rows, dtype=rows.hardware.wide, unit_dtype=unit_dtype, moderate=False)
 
 
-def weigh(rows: Rows, weights: Weights | None) -> tuple[Rows, float]:
-    """The rows with weights of at most one, and the power of two that those are divided by."""
+def weigh(rows: Rows, weights: Weights | None) -> Rows:
+    """The rows with weights of at most one, in a unit that is a power of two."""
     team = rows.team
     if not team.counts(weights is not None)[0]:
-        return rows, 1.0
+        return rows
     weights = weights or Weights(rows.weights.view(rows.problems, rows.n))
     least, most = math.inf, 0.0
     for values in map(weights.read, rows.blocks()):
@@ -63,8 +63,7 @@ def weigh(rows: Rows, weights: Weights | None) -> tuple[Rows, float]:
     least, most = team.least(least), team.most(most)
     if least < most * 2.0 ** -SAFE_EXPONENT[rows.dtype]:
         rows = widened(rows)
-    unit = 2.0 ** math.frexp(most)[1]
-    return replace(rows, weighting=weights._replace(unit=unit)), unit
+    return replace(rows, weighting=weights._replace(unit=2.0 ** math.frexp(most)[1]))
 
 
 def as_rows_are(points: Tensor, rows: Rows) -> Tensor:
