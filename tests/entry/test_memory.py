@@ -1,5 +1,6 @@
 """A fit keeps to `memory_limit`: beyond that, only its labels grow with the rows."""
 
+import math
 import weakref
 
 import pytest
@@ -10,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 import torchkmu
 from tests.oracle import check, randn, rows_of
 from tests.search.runs import clock_of
+from torchkmu._entry.memory import Memory
 from torchkmu._search.cuts import cut_up
 
 # Four bytes for each row are over the limit.
@@ -109,3 +111,14 @@ def test_the_cuts_of_many_centers_keep_to_their_room():
 def test_a_transposed_batch_is_copied_once():
     batch = randn(100_000, 2, 32).transpose(0, 1)
     fit_within_limit(batch, copied=batch.nbytes)
+
+
+def test_a_glance_at_very_long_rows():
+    fit_within_limit(randn(256, 6144), k=2)
+
+
+def test_the_default_leaves_room_for_the_result_of_a_batch():
+    shape, k = (100_000, 64, 2), 4
+    limit = Memory.of(shape, k, math.inf).to_search(rows_of(randn(1, 1)).hardware).limit
+    labels, rows = 8 * 100_000 * 64, 4 * math.prod(shape)
+    assert limit + labels <= 1.5 * rows + (192 << 20)

@@ -15,6 +15,8 @@ from torchkmu._compute.weights import Weights
 
 # Enough rows to tell where the data lies and how well a back end copes with it.
 GLANCE_ROWS = 256
+# Of long rows, no more than these bytes are read at once for that, but at least so many rows.
+GLANCE_BYTES, FEWEST_GLANCED = 16 << 20, 16
 # A median of about this many of those is near enough to tell the wild ones from the rest.
 MEDIAN_ROWS = 32
 # The working memory that a search takes for each row, in float32.
@@ -137,8 +139,9 @@ class Rows:
         return scattered(self.n, count, self.device) + self.firsts(self.n)
 
     def glances(self) -> Iterator[tuple[slice, Tensor]]:
-        """Pairs of `some` problems and `read(glance()[some])`. In a batch, that can be all rows."""
-        index = self.glance()
+        """Pairs of `some` problems and a glance at their rows. In a batch, that can be all rows."""
+        fitting = min(GLANCE_BYTES, self.room // 4) // (self.d * self.dtype.itemsize)
+        index = self.glance(min(GLANCE_ROWS, max(fitting, FEWEST_GLANCED)))
         for some in self.parts(self.firsts(1)[:, 0], max(index.shape[1], 1) * self.d):
             yield some, self.read(index[some])
 

@@ -100,7 +100,8 @@ class Memory(NamedTuple):
                 f"({needed / MIB:.1f} MiB). Raise memory_limit, or lower k."
             )
         free = hardware.free_bytes() or math.inf
-        if (total := needed + problems * (n * LABEL_BYTES + 4 * k * d)) > free:
+        result = problems * (n * LABEL_BYTES + 4 * k * d)
+        if (total := needed + result) > free:
             raise ValueError(
                 f"{task} needs at least {total / 2**30:,.1f} GiB of memory, but {hardware.device} "
                 f"has {free / 2**30:,.1f}. Lower k, or fit a sample."
@@ -108,4 +109,6 @@ class Memory(NamedTuple):
         if limit < math.inf:
             return limit
         usual = DEFAULT_SHARE * 4 * problems * n * d + DEFAULT_EXTRA
+        if problems > 1:  # waves fill what they are given, while the whole result is held
+            usual -= result
         return max(min(max(usual, fixed + DEFAULT_EXTRA), free / 2), needed)
