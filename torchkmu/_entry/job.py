@@ -5,6 +5,7 @@ import warnings
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torchkmu._compute.draw import Chance
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.team import Team
 from torchkmu._entry import options
+from torchkmu._entry.history import collate
 from torchkmu._entry.modes import Modes
 from torchkmu._entry.placement import as_rows_are, place, weigh
 from torchkmu._entry.request import Job, Request, checked
@@ -82,14 +84,15 @@ def _distinct(rows: Rows, k: int, settings: Settings) -> tuple[Rows, Settings, T
 
 
 def _result(solution: Solution, units: Units, watch: Watch, seed: int, metric: str) -> Result:
-    labeling, histories = solution.labeling, tuple(map(tuple, watch.histories))
+    labeling = solution.labeling
+    history: Any = collate(watch.entries, units.problems, labeling.centers.shape[1])
     return Result(
         centers=units.centers(labeling.centers),
         labels=units.shaped(labeling.labels),
         counts=units.shaped(labeling.counts).clone(),
         sse=units.sse(labeling.sse),
         initial_sse=units.sse(solution.initial_sse),
-        history=histories if units.batched else histories[0],
+        history=history,
         stop_reason=tuple(solution.stop_reasons) if units.batched else solution.stop_reasons[0],
         seed=seed,
         metric=metric,

@@ -7,26 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchkmu._entry.history import Packed, Round, pack, unpack
 
-@dataclass(frozen=True)
-class Round:
-    """One round of the search: some jumps, then Lloyd steps, then accept or rewind.
+__all__ = ["Progress", "Result", "Round"]  # pickles look for all three here
 
-    Attributes:
-        jumps: How many centers jumped.
-        sse: The SSE that the round reached, whether it was kept or not.
-        accepted: False if all of the round was rewound. An accepted one may be kept only in part.
-        steps: How many Lloyd steps it took.
-        sources: (min(jumps, 16), d), on the CPU. Where centers left from, least useful first.
-        targets: The same shape. The centers that they jumped to.
-    """
-
-    jumps: int
-    sse: float
-    accepted: bool
-    steps: int
-    sources: Tensor = field(repr=False, compare=False)
-    targets: Tensor = field(repr=False, compare=False)
+# A history of this many rounds in all is not unpacked until it is read.
+MANY_ROUNDS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +73,8 @@ class Result:
     def to(self, device: torch.device | str) -> "Result":
         """This result with its centers, labels and counts on `device`."""
         centers, labels, counts = (t.to(device) for t in (self.centers, self.labels, self.counts))
-        return replace(self, centers=centers, labels=labels, counts=counts)
+        history = vars(self)["history"]  # packed or not
+        return replace(self, centers=centers, labels=labels, counts=counts, history=history)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file that `torchkmu.load` opens."""
@@ -104,3 +91,27 @@ class Result:
             f"Result({shape}, sse={self.sse:.6g}, initial_sse={self.initial_sse:.6g}, "
             f"rounds={len(self.history)}, stop_reason={self.stop_reason!r})"
         )
+
+
+def packed_history(result: Result) -> Packed:
+    history = vars(result)["history"]
+    if isinstance(history, dict):
+        return history
+    return pack(history if result.centers.ndim == 3 else (history,), result.centers.shape[-1])
+
+
+def _history(result: Result) -> tuple[Any, ...]:
+    if isinstance(held := vars(result)["history"], dict):
+        histories = unpack(held)
+        vars(result)["history"] = histories if result.centers.ndim == 3 else histories[0]
+    return vars(result)["history"]
+
+
+def _set_history(result: Result, history: tuple[Any, ...] | Packed) -> None:
+    vars(result)["history"] = history
+    if isinstance(history, dict) and len(history["jumps"]) < MANY_ROUNDS:
+        _history(result)
+
+
+# The field also takes a packed history.
+Result.history = property(_history, _set_history)  # type: ignore[assignment]

@@ -4,7 +4,6 @@ import json
 import os
 import zlib
 from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +13,13 @@ import torch
 from torch import Tensor
 
 from torchkmu._entry.atomic import replacing
-from torchkmu._entry.result import Result, Round
+from torchkmu._entry.history import NUMBERS, PLACES, Packed
+from torchkmu._entry.result import Result, packed_history
 
 VERSION = 1
 METADATA_KEY = "torchkmu"
 FLOATS = (torch.float32, torch.float64)
 RESULT_TENSORS = ("centers", "labels", "counts", "sse", "initial_sse")
-ROUND_NUMBERS = {
-    "jumps": torch.int64,
-    "sse": torch.float64,
-    "accepted": torch.bool,
-    "steps": torch.int64,
-}
 
 Tensors = dict[str, Tensor]
 
@@ -34,7 +28,8 @@ def save(
     result: Result, path: str | os.PathLike[str], columns: Sequence[str] | None = None
 ) -> None:
     """Write `result`, and the names of the columns that it was fitted on if they have any."""
-    tensors = {name: getattr(result, name) for name in RESULT_TENSORS} | _pack_history(result)
+    tensors = {name: getattr(result, name) for name in RESULT_TENSORS}
+    tensors |= {f"history.{name}": column for name, column in packed_history(result).items()}
     # Copies, because safetensors refuses tensors that share memory, as the two SSEs may.
     tensors = {name: t.detach().to("cpu", copy=True).contiguous() for name, t in tensors.items()}
     details = {
@@ -87,26 +82,6 @@ def _checksum(tensors: Tensors) -> int:
     return checksum
 
 
-def _pack_history(result: Result) -> Tensors:
-    """The rounds of all problems, end to end."""
-    histories = result.history if result.centers.ndim == 3 else (result.history,)
-    rounds = [r for history in histories for r in history]
-    nowhere = [torch.empty(0, result.centers.shape[-1], dtype=torch.float32, device="cpu")]
-    packed = {
-        "rounds": _vector([len(history) for history in histories], torch.int64),
-        "recorded": _vector([len(r.sources) for r in rounds], torch.int64),
-        "sources": torch.cat([r.sources for r in rounds] or nowhere),
-        "targets": torch.cat([r.targets for r in rounds] or nowhere),
-    }
-    for name, dtype in ROUND_NUMBERS.items():
-        packed[name] = _vector([getattr(r, name) for r in rounds], dtype)
-    return {f"history.{name}": tensor for name, tensor in packed.items()}
-
-
-def _vector(values: list[Any], dtype: torch.dtype) -> Tensor:
-    return torch.tensor(values, dtype=dtype, device="cpu")
-
-
 def _details(metadata: dict[str, str]) -> dict[str, Any]:
     if METADATA_KEY not in metadata:
         raise ValueError("it is a safetensors file, but torchkmu did not write it.")
@@ -133,7 +108,7 @@ def _unpack(tensors: Tensors, details: dict[str, Any]) -> Result:
     *batch, k, d = centers.shape
     labels = _tensor(tensors, "labels", (*batch, None), torch.int64)
     _require(bool(((labels >= 0) & (labels < k)).all()), "labels")
-    histories = _unpack_history(tensors, batch[0] if batch else 1, d)
+    history: Any = _history(tensors, batch[0] if batch else 1, d)
     _require(details.get("metric") in ("euclidean", "cosine"), "metric")
     return Result(
         centers=centers,
@@ -141,32 +116,27 @@ def _unpack(tensors: Tensors, details: dict[str, Any]) -> Result:
         counts=_tensor(tensors, "counts", (*batch, k), torch.int64),
         sse=_tensor(tensors, "sse", batch, torch.float64),
         initial_sse=_tensor(tensors, "initial_sse", batch, torch.float64),
-        history=histories if batch else histories[0],
+        history=history,
         stop_reason=_stop_reason(details, batch),
         seed=_seed(details),
         metric=details["metric"],
     )
 
 
-def _unpack_history(tensors: Tensors, problems: int, d: int) -> tuple[tuple[Round, ...], ...]:
-    lengths = _lengths(tensors, "history.rounds", problems)
-    recorded = _lengths(tensors, "history.recorded", sum(lengths))
-    numbers = [
-        _tensor(tensors, f"history.{name}", [len(recorded)], dtype).tolist()
-        for name, dtype in ROUND_NUMBERS.items()
-    ]
-    places = [
-        _tensor(tensors, f"history.{name}", [sum(recorded), d], *FLOATS).split(recorded or [0])
-        for name in ("sources", "targets")
-    ]
-    rounds = map(Round, *numbers, *places)
-    return tuple(tuple(islice(rounds, length)) for length in lengths)
+def _history(tensors: Tensors, problems: int, d: int) -> Packed:
+    rounds = _sum_of_counts(tensors, "history.rounds", problems)
+    places = _sum_of_counts(tensors, "history.recorded", rounds)
+    for name, dtype in NUMBERS.items():
+        _tensor(tensors, f"history.{name}", [rounds], dtype)
+    for name in PLACES:
+        _tensor(tensors, f"history.{name}", [places, d], *FLOATS)
+    return {name: tensors[f"history.{name}"] for name in ("rounds", "recorded", *NUMBERS, *PLACES)}
 
 
-def _lengths(tensors: Tensors, name: str, count: int) -> list[int]:
-    lengths = _tensor(tensors, name, [count], torch.int64).tolist()
-    _require(min(lengths, default=0) >= 0, name)
-    return lengths
+def _sum_of_counts(tensors: Tensors, name: str, length: int) -> int:
+    counts = _tensor(tensors, name, [length], torch.int64).tolist()
+    _require(min(counts, default=0) >= 0, name)
+    return sum(counts)
 
 
 def _tensor(

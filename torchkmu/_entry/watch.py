@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.team import Team
+from torchkmu._entry.history import Entry
 from torchkmu._entry.modes import Modes
-from torchkmu._entry.result import Progress, Round
+from torchkmu._entry.result import Progress
 from torchkmu._entry.units import Units
 from torchkmu._search.labels import Labeling
 from torchkmu._search.loop import Trial
@@ -44,7 +45,7 @@ class Watch:
     def __post_init__(self) -> None:
         self.wave = slice(0, self.units.problems)
         self.others: Labeling | None = None
-        self.histories: list[list[Round]] = [[] for _ in range(self.units.problems)]
+        self.entries: list[Entry] = []
         self.rounds, self.stopped = 0, False
         self.bar: Any = None
         self.bar_after = 0.0 if self.progress else np.inf
@@ -82,8 +83,7 @@ class Watch:
         return self.stopped
 
     def start_over(self) -> None:
-        for history in self.histories[self.wave]:
-            history.clear()
+        self.entries = [e for e in self.entries if (e["problem"] < self.wave.start).all()]
 
     def close(self) -> None:
         if self.bar is not None:
@@ -93,14 +93,17 @@ class Watch:
         counts, labels = trial.jumps.counts, torch.stack([trial.jumps.sources, trial.jumps.targets])
         ranks = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         kept = torch.from_numpy(np.flatnonzero(ranks < KEPT_JUMPS)).to(labels.device)
-        places = trial.before[labels[:, kept]]
-        with torch.inference_mode(False):
-            places = self.units.points(places).cpu().clone()
-            sources, targets = (p.split(counts.clip(max=KEPT_JUMPS).tolist()) for p in places)
-        sse, histories = self.units.sse(trial.sse).view(-1).tolist(), self.histories[self.wave]
-        for b in np.flatnonzero(counts):
-            facts = (int(counts[b]), sse[b], bool(trial.accepted[b]), trial.steps)
-            histories[b].append(Round(*facts, sources[b], targets[b]))
+        sources, targets = self.units.points(trial.before[labels[:, kept]]).cpu().numpy()
+        active = np.flatnonzero(counts)
+        entry = {
+            "problem": self.wave.start + active,
+            "jumps": counts[active],
+            "sse": self.units.sse(trial.sse).view(-1).numpy()[active],
+            "accepted": trial.accepted[active],
+            "steps": np.full(len(active), trial.steps),
+            "recorded": counts[active].clip(max=KEPT_JUMPS),
+        }
+        self.entries.append(entry | {"sources": sources, "targets": targets})
 
     def _call_back(self, centers: Tensor, sse: np.ndarray) -> bool:
         if self.callback is None:
