@@ -74,6 +74,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "flow": ("one-gaussian", FAST, setting(flow_steps=0)),
     "gliding": ("manifold", FAST, setting(gliding=False)),
     "a second sample": ("tailed-groups", DEFAULT, constant("_search.solve.MAX_RETAKES", 0)),
+    "portions": ("many-rows", DEFAULT, constant("_search.portions.FEWEST", math.inf)),
     "districts": ("points", FAST, constant("_compute.districts.MAX_D", 0)),
     "floats for outliers": ("hidden-states", DEFAULT, only_int8),
 }

@@ -203,6 +203,11 @@ def noise() -> np.ndarray:
     return np.random.default_rng(0).standard_normal((8192, 256), np.float32)
 
 
+def many_rows() -> np.ndarray:
+    """500,000 x 16 of Gaussian noise: thousands of rows for each center, and no clusters."""
+    return np.random.default_rng(0).standard_normal((500_000, 16), np.float32)
+
+
 def points() -> np.ndarray:
     """200,000 Gaussian points in space, for a large codebook of few dimensions."""
     return np.random.default_rng(0).standard_normal((200_000, 3), np.float32)

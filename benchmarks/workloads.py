@@ -44,6 +44,7 @@ OTHER = {
     "unequal-groups": Workload(datasets.unequal_groups, 256),
     "words": Workload(datasets.words, 128),
     "noise": Workload(datasets.noise, 512),
+    "many-rows": Workload(datasets.many_rows, 128),
     "points": Workload(datasets.points, 4096),
     "equal-blobs": Workload(lambda: datasets.equal_blobs()[0], 100),
     "unequal-blobs": Workload(lambda: datasets.unequal_blobs()[0], 100),

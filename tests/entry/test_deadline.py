@@ -8,7 +8,7 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import check, randn
-from torchkmu._search import budget, settings, solve
+from torchkmu._search import budget, portions, settings, solve
 
 
 @pytest.mark.parametrize("init", ["k-means++", "greedy-k-means++"])
@@ -169,6 +169,7 @@ def test_further_seedings_leave_a_short_time_to_the_search(now):
 
 
 def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now, monkeypatch):
+    monkeypatch.setattr(portions, "FEWEST", torch.inf)
     data, began, sweep = randn(140_000, 16), [], solve.sweep
     monkeypatch.setattr(solve, "sweep", lambda *a, **k: began.append(now[0]) or sweep(*a, **k))
     assert torchkmu.fit(data, 8, seed=0).stop_reason != "max_time"
@@ -178,6 +179,18 @@ def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now
     began[:], now[0] = [], 0.0
     bound = torchkmu.fit(data, 8, max_time=end + (second - first) / 2, seed=0)
     assert (began, bound.stop_reason) == ([first], "max_time")
+
+
+def test_portions_give_way_to_a_deadline_before_the_last_step_over_all_rows(now, monkeypatch):
+    data, spies = randn(140_000, 16), {}
+    for module, name in (portions, "_portion"), (solve, "sweep"):
+        monkeypatch.setattr(module, name, spies.setdefault(name, Mock(wraps=getattr(module, name))))
+    torchkmu.fit(data, 8, seed=0)
+    assert [spy.call_count for spy in spies.values()] == [140_000 // portions.FEWEST_ROWS, 1]
+    end, now[0] = now[0], 0.0
+    labels_time = budget.Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
+    assert torchkmu.fit(data, 8, max_time=end + labels_time / 2, seed=0).stop_reason == "max_time"
+    assert [spy.call_count for spy in spies.values()] == [140_000 // portions.FEWEST_ROWS, 2]
 
 
 @pytest.mark.parametrize("callback", [None, lambda _: False], ids=["alone", "watched"])

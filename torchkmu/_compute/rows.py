@@ -99,6 +99,11 @@ class Rows:
     def tile_bytes(self) -> int:
         return self.hardware.tile_bytes(self.room)
 
+    @property
+    def block_size(self) -> int:
+        """There is room to search so many rows of each problem at once."""
+        return max(1, self.room // (2 * SEARCH_BYTES * self.problems))
+
     @cached_property
     def index(self) -> Tensor:
         """The index of all rows, if there is room to search them. Shape (B * n,)."""
@@ -180,8 +185,8 @@ class Rows:
         return index.view(self.problems, self.n)
 
     def blocks(self) -> Iterator[Tensor]:
-        """The index of all rows, (B, m) at a time. There is room to search a block."""
-        size = max(1, self.room // (2 * SEARCH_BYTES * self.problems))
+        """The index of all rows, (B, m) at a time."""
+        size = self.block_size
         return (self.span(start, start + size) for start in range(0, self.n, size))
 
     def locate(self, index: Tensor) -> Tensor:

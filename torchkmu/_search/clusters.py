@@ -85,6 +85,10 @@ class Clusters:
         for which, values in pieces:
             add_by_label(self.local, which, values, self.rows.hardware)
 
+    def forget(self, count: float) -> None:
+        """Shrink the sums of clusters with more rows than that, as if they had so many."""
+        self.local *= (count / self.count).clamp_(max=1)[:, None]
+
     def lean(self, labels: Tensor, others: Tensor) -> None:
         """Move some centers to where they would be with the rows of the `others` too."""
         mine, theirs = (self.mass.index_select(0, which) for which in (labels, others))

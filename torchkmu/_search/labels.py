@@ -1,6 +1,6 @@
 """Passes over all rows that keep nothing about a row but its label."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
     labels = blank_labels(rows)
     tallies = labels.new_zeros(2 * len(centers))  # for each center: weightless rows, and others
     sse = centers.new_zeros(rows.problems, dtype=rows.hardware.wide)
-    for index, found in _blocks(finder, centers, exact):
+    for index, found in labeled(finder, centers, rows.blocks(), exact):
         weights = rows.weights_of(index)
         errors = rows.distances(index, centers, found).to(sse.dtype).mul_(weights)
         sse += errors.view(rows.problems, -1).sum(1)
@@ -60,7 +60,7 @@ def label(finder: Finder, centers: Tensor, *, exact: bool = True) -> Labeling:
 
 def write_labels(finder: Finder, centers: Tensor, labels: Tensor) -> None:
     """Exact ones alone, into `labels` (B, n)."""
-    for index, found in _blocks(finder, centers, exact=True):
+    for index, found in labeled(finder, centers, finder.rows.blocks(), exact=True):
         labels.view(-1).scatter_(0, index, found)
     labels.sub_(finder.rows.firsts(finder.k))
 
@@ -68,7 +68,7 @@ def write_labels(finder: Finder, centers: Tensor, labels: Tensor) -> None:
 def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
     clusters = Clusters.at(finder.rows, centers)
-    for index, found in _blocks(finder, centers, exact):
+    for index, found in labeled(finder, centers, finder.rows.blocks(), exact):
         clusters.add(index, found[None])
     clusters.recenter()
     return clusters.centers
@@ -79,10 +79,12 @@ def blank_labels(rows: Rows) -> Tensor:
         return torch.empty(len(rows), dtype=torch.int64, device=rows.device)
 
 
-def _blocks(finder: Finder, centers: Tensor, exact: bool) -> Iterator[tuple[Tensor, Tensor]]:
+def labeled(
+    finder: Finder, centers: Tensor, blocks: Iterable[Tensor], exact: bool
+) -> Iterator[tuple[Tensor, Tensor]]:
     """The flat index of each block of rows, with their labels."""
     borders = Borders.of(finder.rows, centers) if finder.rows.d == 1 else None
-    for index in map(torch.flatten, finder.rows.blocks()):
+    for index in map(torch.flatten, blocks):
         if borders:
             yield index, borders.nearest(index)
         elif exact:

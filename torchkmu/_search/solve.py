@@ -1,5 +1,6 @@
 """A whole fit, in order: seeding, fits of growing samples, the search, and the final labels."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -20,6 +21,7 @@ from torchkmu._search.labels import Labeling, label, sweep
 from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import Trial, search
 from torchkmu._search.partition import Partition
+from torchkmu._search.portions import in_portions, portions_for
 from torchkmu._search.rivals import best_start, rival_fits
 from torchkmu._search.run import CAUTION_POWER, Run
 from torchkmu._search.settings import Settings, after_cuts, in_haste
@@ -29,6 +31,8 @@ from torchkmu._search.warm import Handover, fitted, warm_up, warmed
 
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
+# A pass in portions stands in for this many of those, and one of them follows the last.
+SWEEPS_PER_PORTIONED = 3
 # A sample that has misled the search is taken anew at most this often.
 MAX_RETAKES = 2
 # Labels that need not be exact cost this share of the final ones.
@@ -242,7 +246,11 @@ class Solver:
         Such a step reads the rows afresh, and so costs about as much as the final labels. A single
         center gets its one step, to the mean, whatever the effort.
         """
-        for _ in range(1 if self.k == 1 else _sweeps(run.settings)):
+        passes = 1 if self.k == 1 else _sweeps(run.settings)
+        if passes > 1 and (count := portions_for(run.rows, self.k)):
+            centers = in_portions(run, centers, count, math.ceil(passes / SWEEPS_PER_PORTIONED))
+            passes = 1
+        for _ in range(passes):
             if not self.clock.affords(self.clock.final_work):
                 break
             centers = sweep(run.finder, centers, exact=False)

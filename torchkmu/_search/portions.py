@@ -1,0 +1,85 @@
+"""Passes over all rows after the search of a sample, with a step after each portion of them.
+
+Where there are no clear clusters, a sample's chance leaves the centers off in ways that Lloyd takes
+dozens of steps to undo. Portions of fresh rows give that many steps for about the cost of one.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchkmu._compute.hardware import Hardware
+from torchkmu._compute.rows import Rows
+from torchkmu._search.budget import STEP_WORK
+from torchkmu._search.clusters import Clusters
+from torchkmu._search.labels import labeled
+from torchkmu._search.run import Run
+
+# A portion has at least this many rows for each center, and this many in all.
+ROWS_PER_CENTER, FEWEST_ROWS = 64, 4096
+# A pass has between so many portions. It gets the last figure only if each still has many rows.
+FEWEST, USUAL, MOST, MANY_ROWS = 8, 64, 256, 1 << 15
+# A center stays until it has seen this many rows, and never forgets so as to have fewer.
+LEAST_MEMORY = 16
+# 2^16 over the golden ratio. Its multiples are evenly spread, and fall in with no short period.
+GOLDEN = 40503
+
+
+def portions_for(rows: Rows, k: int) -> int:
+    """How many a pass should have. Zero if the rows are too few, or must be read in order."""
+    most = min(max(rows.total // MANY_ROWS, USUAL), MOST)
+    count = min(int(_worth(rows) / max(ROWS_PER_CENTER * k, FEWEST_ROWS)), most)
+    return count if count >= FEWEST and rows.team.counts(_is_on_disk(rows)) == [0] else 0
+
+
+def in_portions(run: Run, centers: Tensor, count: int, passes: int) -> Tensor:
+    """The centers after as many of the `passes` as leave time for a step over all rows.
+
+    A center is the mean of the rows that it remembers. At first those are one portion's, so that it
+    moves quickly. It forgets less and less, and so the portions' chance averages out.
+    """
+    rows, clock = run.rows, run.budget.clock
+    work = clock.final_work / count + STEP_WORK
+    while passes and not clock.affords(passes * count * work + clock.final_work):
+        passes -= 1
+    clusters, turns = Clusters.at(rows, centers), passes * count
+    for turn in range(turns):
+        if not clock.affords(work + clock.final_work):
+            break
+        memory = rows.total / (run.k * count) * turn / (turns - turn)
+        clusters.forget(max(memory, LEAST_MEMORY))
+        for index, labels in labeled(run.finder, centers, _portion(rows, turn, count), exact=False):
+            clusters.add(index, labels[None])
+        clusters.recenter()
+        centers = clusters.centers.where(clusters.count[:, None] >= LEAST_MEMORY, centers)
+        clock.charge(work)
+    return centers
+
+
+def _portion(rows: Rows, turn: int, count: int) -> Iterator[Tensor]:
+    """One row of every `count` in a row, as `Rows.blocks` gives all. So many turns make a pass."""
+    stretches = math.ceil(rows.n / count)
+    for start in range(0, stretches, rows.block_size):
+        stretch = torch.arange(start, min(start + rows.block_size, stretches), device=rows.device)
+        offsets = (stretch * GOLDEN).bitwise_and_(0xFFFF).mul_(count).bitwise_right_shift_(16)
+        index = offsets.add_(turn).remainder_(count).add_(stretch, alpha=count)
+        yield index[: len(index) - int(index[-1] >= rows.n)] + rows.firsts(rows.n)
+
+
+def _worth(rows: Rows) -> float:
+    """How many rows of equal weight would tell as much (Kish), in the problem that has fewest."""
+    if not rows.weighted:
+        return rows.total
+    sums = torch.zeros(2, rows.problems, dtype=rows.hardware.wide, device=rows.device)
+    for weights in map(rows.weights_of, rows.blocks()):
+        sums += torch.stack([weights, weights.square()]).sum(2)
+    mass, squares = rows.team.sum(sums)
+    return float((mass.square() / squares).nan_to_num_(0, posinf=0).min())
+
+
+def _is_on_disk(rows: Rows) -> bool:
+    """Whether the rows are too many to stay in memory. Each portion would then read all of them."""
+    memory = Hardware.of(rows.data.device).free_bytes() if rows.data.is_cpu else None
+    return memory is not None and 2 * rows.data.nbytes > memory
