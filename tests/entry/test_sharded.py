@@ -60,6 +60,7 @@ FITS = {
     "a second sample": (with_strays(200_000), [0, 90_000], 16, {"effort": "fast"}),
     "wild on one rank": (WILD, [100, 200], 8, {}),
     "streamed": (randn(300_000, 2), [10, 200_000], 32, {"memory_limit": 10 << 20}),
+    "weighted portions": (randn(150_000, 6), [0, 5], 32, {"weights": randn(150_000, seed=1).abs()}),
 }
 # One process's own seeds differ by over 0.5% on these. Allow about three standard deviations.
 LUCK = dict.fromkeys(["tight on one rank", "a batch in waves"], 1.008)

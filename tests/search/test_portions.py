@@ -3,9 +3,16 @@ import torch
 
 import torchkmu
 from tests.oracle import check, randn, rows_of
+from tests.search.runs import run_on
 from torchkmu._compute.hardware import Hardware
 from torchkmu._search import portions
 from torchkmu._search.portions import _portion, portions_for
+from torchkmu._search.settings import EFFORTS
+
+
+def count_for(X, weights=None, k=8):
+    """With the first rows as centers."""
+    return portions_for(run_on(rows_of(X, weights), k, EFFORTS["balanced"]), X[:k])
 
 
 @pytest.mark.parametrize("shape", [(1, 2), (5, 2), (64, 2), (1001, 2), (3, 1001, 2)])
@@ -40,7 +47,7 @@ def test_portions_end_below_whole_steps_where_there_are_no_clusters(monkeypatch,
 def test_clear_clusters_still_get_their_exact_means_however_small():
     sizes = torch.tensor([100_000, 50_000, 500, 20, 3, 1])
     X = randn(int(sizes.sum()), 6) + 1000 * torch.eye(6).repeat_interleave(sizes, 0)
-    assert portions_for(rows_of(X), 6)
+    assert count_for(X, k=6)
     check(result := torchkmu.fit(X, 6, seed=0), X)
     means = torch.stack([part.mean(0) for part in X.double().split(sizes.tolist())])
     found = result.centers[result.labels[sizes.cumsum(0) - 1]]
@@ -49,13 +56,19 @@ def test_clear_clusters_still_get_their_exact_means_however_small():
 
 def test_skewed_weights_count_as_fewer_rows():
     X = randn(100_000, 2)
-    logs = X[:, 0]
-    counts = [portions_for(rows_of(X, weights=(s * logs).exp()), 8) for s in (0, 1, 2)]
+    counts = [count_for(X, (skew * randn(100_000, seed=1)).exp()) for skew in (0, 0.8, 2)]
     assert counts[0] == 100_000 // 4096 > counts[1] > counts[2] == 0
 
 
+def test_heavy_rows_at_their_center_do_not():
+    X, weights = randn(100_000, 2), torch.ones(100_000)
+    X[::50], weights[::50] = 10, 64
+    assert count_for(X, weights) >= 20
+    assert not count_for(X, weights.roll(25))
+
+
 def test_rows_that_memory_cannot_hold_are_read_in_order(monkeypatch):
-    rows = rows_of(randn(100_000, 2))
-    assert portions_for(rows, 8)
-    monkeypatch.setattr(Hardware, "free_bytes", lambda _: rows.data.nbytes)
-    assert not portions_for(rows, 8)
+    X = randn(100_000, 2)
+    assert count_for(X)
+    monkeypatch.setattr(Hardware, "free_bytes", lambda _: X.nbytes)
+    assert not count_for(X)

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchkmu._compute.draw import sample_by
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import Rows
+from torchkmu._compute.sums import sum_by_label
 from torchkmu._search.budget import STEP_WORK
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.labels import labeled
@@ -23,14 +25,19 @@ ROWS_PER_CENTER, FEWEST_ROWS = 64, 4096
 FEWEST, USUAL, MOST, MANY_ROWS = 8, 64, 256, 1 << 15
 # A center stays until it has seen this many rows, and never forgets so as to have fewer.
 LEAST_MEMORY = 16
+# So many rows for each center tell how skewed the weights are.
+PROBED_PER_CENTER = 8
 # 2^16 over the golden ratio. Its multiples are evenly spread, and fall in with no short period.
 GOLDEN = 40503
 
 
-def portions_for(rows: Rows, k: int) -> int:
+def portions_for(run: Run, centers: Tensor) -> int:
     """How many a pass should have. Zero if the rows are too few, or must be read in order."""
+    rows, least = run.rows, max(ROWS_PER_CENTER * run.k, FEWEST_ROWS)
+    if rows.total < FEWEST * least:
+        return 0
     most = min(max(rows.total // MANY_ROWS, USUAL), MOST)
-    count = min(int(_worth(rows) / max(ROWS_PER_CENTER * k, FEWEST_ROWS)), most)
+    count = min(int(_worth(run, centers) / least), most)
     return count if count >= FEWEST and rows.team.counts(_is_on_disk(rows)) == [0] else 0
 
 
@@ -68,15 +75,25 @@ def _portion(rows: Rows, turn: int, count: int) -> Iterator[Tensor]:
         yield index[: len(index) - int(index[-1] >= rows.n)] + rows.firsts(rows.n)
 
 
-def _worth(rows: Rows) -> float:
-    """How many rows of equal weight would tell as much (Kish), in the problem that has fewest."""
+def _worth(run: Run, centers: Tensor) -> float:
+    """How many rows of equal weight would tell the means as well, in the problem with the fewest.
+
+    With those, chance would make up a share k / n of the SSE. Heavy rows add to that share, unless
+    they lie at their centers, as merged blanks do.
+    """
+    rows = run.rows
     if not rows.weighted:
         return rows.total
-    sums = torch.zeros(2, rows.problems, dtype=rows.hardware.wide, device=rows.device)
-    for weights in map(rows.weights_of, rows.blocks()):
-        sums += torch.stack([weights, weights.square()]).sum(2)
-    mass, squares = rows.team.sum(sums)
-    return float((mass.square() / squares).nan_to_num_(0, posinf=0).min())
+    size = min(max(PROBED_PER_CENTER * run.k, FEWEST_ROWS), rows.total)
+    probe = sample_by(rows.weights_of, rows, size, run.chance)
+    index = probe.index_in(rows).flatten()
+    labels = run.finder.nearest(index, centers).labels
+    errors = probe.weights * rows.distances(index, centers, labels)
+    terms = torch.stack([probe.weights, errors, errors * rows.weights_of(index)], 1)
+    sums = sum_by_label(labels, terms.to(rows.hardware.wide), len(centers), rows.hardware)
+    mass, sse, variance = rows.team.sum(sums).view(rows.problems, run.k, 3).unbind(2)
+    share = (variance / mass).nansum(1) / sse.sum(1)
+    return min(float((run.k / share).nan_to_num_(0).min()), rows.total)
 
 
 def _is_on_disk(rows: Rows) -> bool:

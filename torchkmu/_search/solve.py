@@ -247,7 +247,7 @@ class Solver:
         center gets its one step, to the mean, whatever the effort.
         """
         passes = 1 if self.k == 1 else _sweeps(run.settings)
-        if passes > 1 and (count := portions_for(run.rows, self.k)):
+        if passes > 1 and (count := portions_for(run, centers)):
             centers = in_portions(run, centers, count, math.ceil(passes / SWEEPS_PER_PORTIONED))
             passes = 1
         for _ in range(passes):
