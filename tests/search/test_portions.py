@@ -67,6 +67,12 @@ def test_heavy_rows_at_their_center_do_not():
     assert not count_for(X, weights.roll(25))
 
 
+def test_rows_without_an_error_do_not_count():
+    X = randn(100_000, 2)
+    X[0] = X[10_000:] = 10
+    assert not count_for(X)
+
+
 def test_rows_that_memory_cannot_hold_are_read_in_order(monkeypatch):
     X = randn(100_000, 2)
     assert count_for(X)

@@ -25,7 +25,7 @@ ROWS_PER_CENTER, FEWEST_ROWS = 64, 4096
 FEWEST, USUAL, MOST, MANY_ROWS = 8, 64, 256, 1 << 15
 # A center stays until it has seen this many rows, and never forgets so as to have fewer.
 LEAST_MEMORY = 16
-# So many rows for each center tell how skewed the weights are.
+# So many rows for each center tell what the rows are worth.
 PROBED_PER_CENTER = 8
 # 2^16 over the golden ratio. Its multiples are evenly spread, and fall in with no short period.
 GOLDEN = 40503
@@ -78,12 +78,10 @@ def _portion(rows: Rows, turn: int, count: int) -> Iterator[Tensor]:
 def _worth(run: Run, centers: Tensor) -> float:
     """How many rows of equal weight would tell the means as well, in the problem with the fewest.
 
-    With those, chance would make up a share k / n of the SSE. Heavy rows add to that share, unless
-    they lie at their centers, as merged blanks do.
+    With those, chance would make up a share k / n of the SSE. Small clusters and heavy rows add to
+    that share, unless they have no error, as merged blanks have none.
     """
     rows = run.rows
-    if not rows.weighted:
-        return rows.total
     size = min(max(PROBED_PER_CENTER * run.k, FEWEST_ROWS), rows.total)
     probe = sample_by(rows.weights_of, rows, size, run.chance)
     index = probe.index_in(rows).flatten()
