@@ -62,6 +62,11 @@ def test_a_pickle_grows_with_the_problems_and_not_with_their_square():
     assert many < 15 * few
 
 
+def test_pickles_name_the_classes_where_released_ones_do():
+    """`torch.load` admits a class by that name."""
+    assert {torchkmu.Result.__module__, torchkmu.Round.__module__} == {"torchkmu._entry.result"}
+
+
 def test_each_problem_gets_its_own_rounds_in_order():
     def entry(problems, recorded, places):
         places = np.array(places, dtype=np.float32)[:, None]

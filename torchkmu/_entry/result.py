@@ -7,12 +7,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkmu._entry.history import Packed, Round, pack, unpack
-
-__all__ = ["Progress", "Result", "Round"]  # pickles look for all three here
-
 # A history of this many rounds in all is not unpacked until it is read.
 MANY_ROUNDS = 4096
+
+
+@dataclass(frozen=True)
+class Round:
+    """One round of the search: some jumps, then Lloyd steps, then accept or rewind.
+
+    Attributes:
+        jumps: How many centers jumped.
+        sse: The SSE that the round reached, whether it was kept or not.
+        accepted: False if all of the round was rewound. An accepted one may be kept only in part.
+        steps: How many Lloyd steps it took.
+        sources: (min(jumps, 16), d), on the CPU. Where centers left from, least useful first.
+        targets: The same shape. The centers that they jumped to.
+    """
+
+    jumps: int
+    sse: float
+    accepted: bool
+    steps: int
+    sources: Tensor = field(repr=False, compare=False)
+    targets: Tensor = field(repr=False, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,25 +110,20 @@ class Result:
         )
 
 
-def packed_history(result: Result) -> Packed:
-    history = vars(result)["history"]
-    if isinstance(history, dict):
-        return history
-    return pack(history if result.centers.ndim == 3 else (history,), result.centers.shape[-1])
-
-
 def _history(result: Result) -> tuple[Any, ...]:
     if isinstance(held := vars(result)["history"], dict):
+        from torchkmu._entry.history import unpack
+
         histories = unpack(held)
         vars(result)["history"] = histories if result.centers.ndim == 3 else histories[0]
     return vars(result)["history"]
 
 
-def _set_history(result: Result, history: tuple[Any, ...] | Packed) -> None:
+def _set_history(result: Result, history: tuple[Any, ...] | dict[str, Tensor]) -> None:
     vars(result)["history"] = history
     if isinstance(history, dict) and len(history["jumps"]) < MANY_ROUNDS:
         _history(result)
 
 
-# The field also takes a packed history.
+# The field also takes a history as `history.py` packs it.
 Result.history = property(_history, _set_history)  # type: ignore[assignment]

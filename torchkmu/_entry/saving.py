@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchkmu._entry.atomic import replacing
-from torchkmu._entry.history import NUMBERS, PLACES, Packed
-from torchkmu._entry.result import Result, packed_history
+from torchkmu._entry.history import NUMBERS, PLACES, Packed, packed_history
+from torchkmu._entry.result import Result
 
 VERSION = 1
 METADATA_KEY = "torchkmu"
