@@ -181,6 +181,12 @@ def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now
     assert (began, bound.stop_reason) == ([first], "max_time")
 
 
+def test_with_no_time_at_all_the_rows_are_not_probed_for_portions(monkeypatch):
+    monkeypatch.setattr(portions, "_worth", probe := Mock())
+    torchkmu.fit(randn(140_000, 2), 8, max_time=0, seed=0)
+    probe.assert_not_called()
+
+
 def test_portions_give_way_to_a_deadline_before_the_last_step_over_all_rows(now, monkeypatch):
     data, spies = randn(140_000, 16), {}
     for module, name in (portions, "_portion"), (solve, "sweep"):

@@ -21,7 +21,7 @@ from torchkmu._search.run import Run
 
 # A portion has at least this many rows for each center, and this many in all.
 ROWS_PER_CENTER, FEWEST_ROWS = 64, 4096
-# A pass has between so many portions. It gets the last figure only if each still has many rows.
+# A pass has from FEWEST to USUAL portions, or up to MOST if each still has MANY_ROWS.
 FEWEST, USUAL, MOST, MANY_ROWS = 8, 64, 256, 1 << 15
 # A center stays until it has seen this many rows, and never forgets so as to have fewer.
 LEAST_MEMORY = 16
@@ -32,9 +32,9 @@ GOLDEN = 40503
 
 
 def portions_for(run: Run, centers: Tensor) -> int:
-    """How many a pass should have. Zero if the rows are too few, or must be read in order."""
+    """How many a pass should have. Zero if rows or time are short, or the rows are on disk."""
     rows, least = run.rows, max(ROWS_PER_CENTER * run.k, FEWEST_ROWS)
-    if rows.total < FEWEST * least:
+    if rows.total < FEWEST * least or not run.budget.clock.affords(2 * run.budget.clock.final_work):
         return 0
     most = min(max(rows.total // MANY_ROWS, USUAL), MOST)
     count = min(int(_worth(run, centers) / least), most)
@@ -66,7 +66,7 @@ def in_portions(run: Run, centers: Tensor, count: int, passes: int) -> Tensor:
 
 
 def _portion(rows: Rows, turn: int, count: int) -> Iterator[Tensor]:
-    """One row of every `count` in a row, as `Rows.blocks` gives all. So many turns make a pass."""
+    """One row from each stretch of `count`, in blocks (B, m). So many turns make a pass."""
     stretches = math.ceil(rows.n / count)
     for start in range(0, stretches, rows.block_size):
         stretch = torch.arange(start, min(start + rows.block_size, stretches), device=rows.device)
