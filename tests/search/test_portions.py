@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 
@@ -77,4 +79,6 @@ def test_rows_that_memory_cannot_hold_are_read_in_order(monkeypatch):
     X = randn(100_000, 2)
     assert count_for(X)
     monkeypatch.setattr(Hardware, "free_bytes", lambda _: X.nbytes)
-    assert not count_for(X)
+    with mock.patch.object(portions, "_worth", wraps=portions._worth) as probe:
+        assert not count_for(X)
+    probe.assert_not_called()

@@ -33,12 +33,14 @@ GOLDEN = 40503
 
 def portions_for(run: Run, centers: Tensor) -> int:
     """How many a pass should have. Zero if rows or time are short, or the rows are on disk."""
-    rows, least = run.rows, max(ROWS_PER_CENTER * run.k, FEWEST_ROWS)
-    if rows.total < FEWEST * least or not run.budget.clock.affords(2 * run.budget.clock.final_work):
+    rows, clock, least = run.rows, run.budget.clock, max(ROWS_PER_CENTER * run.k, FEWEST_ROWS)
+    if rows.total < FEWEST * least or not clock.affords(2 * clock.final_work):
+        return 0
+    if rows.team.counts(_is_on_disk(rows)) != [0]:
         return 0
     most = min(max(rows.total // MANY_ROWS, USUAL), MOST)
     count = min(int(_worth(run, centers) / least), most)
-    return count if count >= FEWEST and rows.team.counts(_is_on_disk(rows)) == [0] else 0
+    return count if count >= FEWEST else 0
 
 
 def in_portions(run: Run, centers: Tensor, count: int, passes: int) -> Tensor:
