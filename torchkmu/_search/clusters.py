@@ -44,15 +44,10 @@ class Clusters:
     known_errors: Tensor | None = None
 
     @staticmethod
-    def at(rows: Rows, centers: Tensor) -> "Clusters":
-        """Clusters with no rows yet."""
-        moments = centers.new_zeros((len(centers), rows.d + 3), dtype=rows.hardware.wide)
-        return Clusters(rows, centers, centers, moments, moments)
-
-    @staticmethod
     def of(rows: Rows, centers: Tensor, labels: Tensor, bags: Bags | None = None) -> "Clusters":
         """Clusters with all the rows, and the centers moved to their means."""
-        clusters = replace(Clusters.at(rows, centers), bags=bags)
+        moments = centers.new_zeros((len(centers), rows.d + 3), dtype=rows.hardware.wide)
+        clusters = Clusters(rows, centers, centers, moments, moments, bags)
         clusters.add(rows.index, labels[None])
         clusters.recenter()
         return clusters
@@ -84,10 +79,6 @@ class Clusters:
             pieces = self._moments_by_row(index, labels)
         for which, values in pieces:
             add_by_label(self.local, which, values, self.rows.hardware)
-
-    def forget(self, count: float) -> None:
-        """Shrink the sums of clusters with more rows than that, as if they had so many."""
-        self.local *= (count / self.count).clamp_(max=1)[:, None]
 
     def lean(self, labels: Tensor, others: Tensor) -> None:
         """Move some centers to where they would be with the rows of the `others` too."""

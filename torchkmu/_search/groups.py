@@ -14,7 +14,7 @@ from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.table import gaps_among
 from torchkmu._search.budget import step_work
-from torchkmu._search.clusters import Clusters
+from torchkmu._search.means import Means
 from torchkmu._search.run import Run
 
 # In one column, chance leaves gaps as wide as those between groups.
@@ -101,10 +101,9 @@ def _gathered(run: Run, reach: float, size: int) -> Rows | None:
         leaders = rows.read(some[_gaps(rows, some).amin(0) > reach])
         labels = run.finder.nearest(left, leaders).labels
         within = rows.distances(left, leaders, labels) <= reach
-        groups, members = Clusters.at(rows, leaders), index_of(within)
-        groups.add(take(left, members), take(labels, members)[None])
-        groups.recenter()
-        means.append(groups.centers[groups.count > 0])
+        groups, members = Means(rows, leaders), index_of(within)
+        groups.add(take(left, members), take(labels, members))
+        means.append(groups.centers()[groups.count > 0])
         masses.append(groups.mass[groups.count > 0].to(rows.dtype))
         clock.charge(step_work(rows, len(leaders), len(left), len(members)))
         left = left[~within]

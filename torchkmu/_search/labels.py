@@ -11,7 +11,7 @@ from torchkmu._compute.borders import Borders
 from torchkmu._compute.exact import exact_labels
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
-from torchkmu._search.clusters import Clusters
+from torchkmu._search.means import Means
 
 
 class Labeling(NamedTuple):
@@ -67,11 +67,10 @@ def write_labels(finder: Finder, centers: Tensor, labels: Tensor) -> None:
 
 def sweep(finder: Finder, centers: Tensor, *, exact: bool) -> Tensor:
     """The centers after one Lloyd step."""
-    clusters = Clusters.at(finder.rows, centers)
+    means = Means(finder.rows, centers)
     for index, found in labeled(finder, centers, finder.rows.blocks(), exact):
-        clusters.add(index, found[None])
-    clusters.recenter()
-    return clusters.centers
+        means.add(index, found)
+    return means.centers()
 
 
 def blank_labels(rows: Rows) -> Tensor:

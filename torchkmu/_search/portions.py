@@ -15,8 +15,8 @@ from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.sums import sum_by_label
 from torchkmu._search.budget import STEP_WORK
-from torchkmu._search.clusters import Clusters
 from torchkmu._search.labels import labeled
+from torchkmu._search.means import Means
 from torchkmu._search.run import Run
 
 # A portion has at least this many rows for each center, and this many in all.
@@ -53,16 +53,15 @@ def in_portions(run: Run, centers: Tensor, count: int, passes: int) -> Tensor:
     work = clock.final_work / count + STEP_WORK
     while passes and not clock.affords(passes * count * work + clock.final_work):
         passes -= 1
-    clusters, turns = Clusters.at(rows, centers), passes * count
+    means, turns = Means(rows, centers), passes * count
     for turn in range(turns):
         if not clock.affords(work + clock.final_work):
             break
         memory = rows.total / (run.k * count) * turn / (turns - turn)
-        clusters.forget(max(memory, LEAST_MEMORY))
+        means.forget(max(memory, LEAST_MEMORY))
         for index, labels in labeled(run.finder, centers, _portion(rows, turn, count), exact=False):
-            clusters.add(index, labels[None])
-        clusters.recenter()
-        centers = clusters.centers.where(clusters.count[:, None] >= LEAST_MEMORY, centers)
+            means.add(index, labels)
+        centers = means.centers().where(means.count[:, None] >= LEAST_MEMORY, centers)
         clock.charge(work)
     return centers
 
