@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.oracle import randn, rows_of
-from torchkmu._search.means import Means
+from torchkmu._search.means import MAX_SUMMED, Means
 
 X, K = randn(6000, 40) + 2, 12
 WEIGHTS = randn(6000, seed=1).abs().add(0.1) * (torch.arange(6000) % 9 > 0)
@@ -51,3 +51,11 @@ def test_forgotten_rows_keep_their_mean_but_count_for_less():
     means.forget(10)
     means.add(rows.index[3000:3030], zeros[:30])
     torch.testing.assert_close(means.centers(), (first + 3 * X[3000:3030].mean(0)) / 4)
+
+
+@pytest.mark.parametrize("n", [MAX_SUMMED, 400_000])
+def test_copies_whose_roundings_do_not_cancel_still_get_their_mean(n):
+    rows = rows_of(torch.full((n, 2), 1.1))
+    means = Means(rows, torch.zeros(1, 2))
+    means.add(rows.index, torch.zeros_like(rows.index))
+    torch.testing.assert_close(means.centers(), rows.data[:1], atol=2e-4, rtol=0)

@@ -99,8 +99,10 @@ class Floats(Tiled):
         index = index[problems]
         if self.kept is None:
             for part, x in self.rows.views(index, width):
-                norms = square_norm(x := self.rows.centered(x, self.dtype, problems))[..., None]
-                yield part, torch.cat([x, norms, torch.ones_like(norms)], 2)
+                left = x.new_empty((*x.shape[:2], self.rows.d + 2), dtype=self.dtype)
+                x = self.rows.centered(x, self.dtype, problems, out=left[..., :-2])
+                left[..., -2], left[..., -1] = square_norm(x), 1
+                yield part, left
         else:
             for part in self.rows.parts(index, max(width, self.rows.d)):
                 yield part, torch.embedding(self.kept, index[:, part])

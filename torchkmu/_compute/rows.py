@@ -230,10 +230,12 @@ class Rows:
             out[part] = square_norm(centers.index_select(0, labels[part]).sub_(x))
         return out
 
-    def centered(self, points: Tensor, dtype: torch.dtype, problems: slice = EVERY) -> Tensor:
+    def centered(
+        self, points: Tensor, dtype: torch.dtype, problems: slice = EVERY, out: Tensor | None = None
+    ) -> Tensor:
         """Points (b, m, d) about the origin, and only then rounded."""
         wide = torch.promote_types(points.dtype, dtype)
-        return (points.to(wide) - self.origin[problems]).to(dtype)
+        return torch.sub(points.to(wide), self.origin[problems], out=out).to(dtype)
 
     def lengths(self, index: Tensor) -> Tensor:
         """Distances of rows (B, m) from the origin."""

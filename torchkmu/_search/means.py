@@ -4,11 +4,14 @@ import torch
 from torch import Tensor
 
 from torchkmu._compute.rows import Rows, turned_to_unit
-from torchkmu._compute.sums import add_by_label
+from torchkmu._compute.sums import add_by_label, sum_by_label
+
+# A tile of up to this many rows is summed in their own type. That is quicker, and loses few digits.
+MAX_SUMMED = 8192
 
 
 class Means:
-    """Like `Clusters` that only grow, in about a third of the time.
+    """Like `Clusters` that only grow, in a fraction of the time.
 
     Attributes:
         anchors: (B * k, d). Points near the means, which the sums are taken about.
@@ -26,12 +29,15 @@ class Means:
     def add(self, index: Tensor, labels: Tensor) -> None:
         rows, weights = self.rows, self.rows.weights_of(index)
         add_by_label(self.tallies, labels, torch.stack([weights, weights.sign()], 1), rows.hardware)
-        for part, x in rows.views(index, 2 * rows.d):
+        for part, x in rows.views(index):
             pulls = self.anchors.index_select(0, labels[part])
             torch.sub(x, pulls, out=pulls)
             if rows.weighted:
                 pulls *= weights[part, None]
-            add_by_label(self.pulls, labels[part], pulls, rows.hardware)
+            if len(self.pulls) < len(x) <= MAX_SUMMED:
+                self.pulls += sum_by_label(labels[part], pulls, len(self.pulls), rows.hardware)
+            else:
+                add_by_label(self.pulls, labels[part], pulls, rows.hardware)
 
     def forget(self, count: float) -> None:
         """Shrink the sums of labels with more rows than that, as if they had so many."""
