@@ -7,6 +7,7 @@ from tests.oracle import randn, rows_of
 
 N = 5000
 ROWS = rows_of(randn(N, 3), room=1 << 17)
+UNIT = torch.nn.functional.normalize(ROWS.data)
 SWAPPED = torch.cat([ROWS.index[:7], torch.tensor([8, 7]), ROWS.index[9:]])
 
 # The rows, an index, and whether it can be read in place.
@@ -19,6 +20,7 @@ READS = {
     "out of order": (ROWS, SWAPPED, False),
     "a sample": (ROWS.subset(ROWS.span(0, N, 2), torch.ones(N // 2)), ROWS.index[: N // 2], False),
     "unit rows": (replace(ROWS, spherical=True), ROWS.index, False),
+    "born so": (replace(ROWS, data=UNIT, spherical=True, born_unit=True), ROWS.index, True),
     "other units": (replace(ROWS, gain=2.0), ROWS.index, False),
     "another type": (replace(ROWS, data=ROWS.data.half()), ROWS.index, False),
     "transposed": (replace(ROWS, data=randn(3, N).T), ROWS.index, False),

@@ -55,7 +55,7 @@ class Bags:
             return None
         lengths, ones = _lengths(rows), weights.new_ones(1).expand(len(rows))
         scales, squares = ones, lengths.square()
-        if rows.spherical:
+        if rows.rescaled:
             scales, squares = lengths.reciprocal().where(counted, 0), ones
             if max(lengths.max(), scales.max()) > MAX_LENGTH:
                 return None

@@ -195,7 +195,7 @@ def _kernel() -> ModuleType:
 def _direct(rows: Rows) -> bool:
     data = rows.data
     readable = data.device == rows.device and data.dtype in DIRECT_TYPES and data.stride(1) == 1
-    return readable and rows.dtype == torch.float32 and not rows.spherical
+    return readable and rows.dtype == torch.float32 and not rows.rescaled
 
 
 def _count(points: Tensor) -> Tensor:

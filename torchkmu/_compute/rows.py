@@ -23,6 +23,8 @@ MEDIAN_ROWS = 32
 SEARCH_BYTES = 160
 # Fewer rows than this are copied sooner than they are found to follow each other.
 MIN_RUN = 2048
+# A row of some thousand columns that was made unit can measure this many last places off.
+UNIT_ROUNDING = 8
 # All the problems, where some could be chosen.
 EVERY = slice(None)
 
@@ -41,6 +43,7 @@ class Rows:
         spherical: Rows are read at unit length, for the cosine metric.
         room: The bytes that tiles and caches may take.
         members: (B * n,). If given, these rows of `data` are the only ones.
+        born_unit: The rows of `data` are known to have that length already.
         unit_dtype: If given, rows are made unit in this type, as they were before being widened.
         moderate: It is known that float32 could hold the squares of these rows.
         whole: If given, these rows stand for those, and share their origin.
@@ -57,6 +60,7 @@ class Rows:
     hardware: Hardware
     team: Team
     members: Tensor | None = None
+    born_unit: bool = False
     unit_dtype: torch.dtype | None = None
     moderate: bool = False
     whole: "Rows | None" = None
@@ -79,6 +83,11 @@ class Rows:
     @property
     def weighted(self) -> bool:
         return self.weighting is not None
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether reading changes each row's length by a factor of its own."""
+        return self.spherical and not self.born_unit
 
     @property
     def on_cpu(self) -> bool:
@@ -260,7 +269,7 @@ class Rows:
 
     def _run(self, index: Tensor) -> Tensor | None:
         """The rows as they lie in a CPU's memory, if they follow each other and are read so."""
-        as_read = self.is_packed and self.gain == 1 and not self.spherical
+        as_read = self.is_packed and self.gain == 1 and not self.rescaled
         if not (as_read and self.on_cpu and self.members is None and index.numel() >= MIN_RUN):
             return None
         flat = index.flatten()
@@ -277,7 +286,7 @@ class Rows:
         else:  # as in a data frame, where `index_select` would copy the rows one by one
             x = self.data[located.flatten()].contiguous()
         x = x.to(self.dtype).to(self.device).view(*located.shape, self.d)
-        if self.spherical:
+        if self.rescaled:
             return unit_length(x.to(self.unit_dtype or self.dtype)).to(self.dtype)
         return x if self.gain == 1 else x.mul_(self.gain)
 
@@ -296,9 +305,13 @@ def unit_length(x: Tensor) -> Tensor:
 
 def turned_to_unit(centers: Tensor) -> Tensor:
     """Centers at length one. Those that are so already keep their bits."""
-    off = torch.linalg.vector_norm(centers, dim=-1, keepdim=True).sub_(1).abs_()
-    rounding = 4 * torch.finfo(centers.dtype).eps
-    return centers.where(off <= rounding, unit_length(centers.clone()))
+    return centers.where(is_unit(centers), unit_length(centers.clone()))
+
+
+def is_unit(x: Tensor) -> Tensor:
+    """Which rows have length one, but for rounding. Shape (..., 1)."""
+    off = torch.linalg.vector_norm(x, dim=-1, keepdim=True).sub_(1).abs_()
+    return off <= UNIT_ROUNDING * torch.finfo(x.dtype).eps
 
 
 def _middle(x: Tensor) -> Tensor:

@@ -35,6 +35,8 @@ def place(
             data, room = data.to(held).contiguous().to(hardware.device), room - size
     total = team.counts(found.n)[0]
     rows = Rows(data, found.problems, total, None, dtype, 1.0, spherical, room, hardware, team)
+    if spherical and found.data.dtype == dtype and found.has_unit_rows:
+        rows = replace(rows, born_unit=True)
     peaks = () if spherical else (found.peak, peak)
     if not _out_of_range(rows, peaks):
         return replace(rows, moderate=team.counts(_extreme(peaks, torch.float32)) == [0])

@@ -1,12 +1,14 @@
 """Checks of the data, and what one look at all of it tells."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchkmu._compute.rows import is_unit
 from torchkmu._compute.weights import Weights
 from torchkmu._entry.arrays import as_tensor
 
@@ -46,6 +48,12 @@ class Survey:
             return self.data.dtype == torch.float64
         return self.peak > NARROW_INTEGERS
 
+    @cached_property
+    def has_unit_rows(self) -> bool:
+        """Many embeddings come so, and then the cosine metric can read them as they lie."""
+        precise = self.data.dtype in (torch.float32, torch.float64)
+        return precise and all(is_unit(chunk).all() for chunk in _chunks(self.data))
+
 
 def shaped(X: Any) -> Tensor:
     """X as (n, d) or (B, n, d), within the limits. It is not yet read."""
@@ -75,11 +83,12 @@ def survey(X: Tensor, weights: Any = None, *, mask_zero_rows: bool = False) -> S
         weights = _checked_weights(as_tensor(weights, "weights"), X.shape[:-1])
     data, problems = X.flatten(0, -2), X.shape[:-2].numel()
     peak = checked_peak(data.view(X.shape), "X")  # X itself might be copied a second time
-    if mask_zero_rows and len(data):
-        pointed = torch.cat([chunk.any(1).bool() for chunk in _chunks(data)]).view(problems, -1)
+    found = Survey(data, problems, X.ndim == 3, weights, peak)
+    if mask_zero_rows and len(data) and not found.has_unit_rows:
+        pointed = torch.cat(list(map(_pointed, _chunks(data)))).view(problems, -1)
         if not pointed.all():
-            weights = weights.masked(pointed) if weights else Weights(pointed)
-    return Survey(data, problems, X.ndim == 3, weights, peak)
+            return replace(found, weights=weights.masked(pointed) if weights else Weights(pointed))
+    return found
 
 
 def checked_peak(values: Tensor, name: str) -> float:
@@ -106,6 +115,12 @@ def _checked_weights(weights: Tensor, shape: torch.Size) -> Weights:
         where = _place(int(negative.flatten().nonzero()[0]), weights.shape)
         raise ValueError(f"weights is negative in {where}. Use zero to leave a row out.")
     return Weights(weights.expand(shape[:-1].numel(), shape[-1]))
+
+
+def _pointed(rows: Tensor) -> Tensor:
+    """Which are not zero. The first column usually tells, many times sooner."""
+    first = rows[:, 0] != 0
+    return first if first.all() else rows.any(1).bool()
 
 
 def _chunks(rows: Tensor) -> Any:
