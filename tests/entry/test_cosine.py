@@ -46,8 +46,8 @@ def test_unit_rows_get_the_fit_that_longer_ones_do():
     assert torch.equal(longer.predict(UNIT), longer.labels)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.uint8, torch.bool])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int8, torch.bool])
 def test_a_row_is_masked_only_if_all_its_columns_are_zero(monkeypatch, dtype):
     monkeypatch.setattr(survey, "CPU_CHUNK", 4)
-    X = torch.tensor([[1, 0], [1, 1], [0, 1], [0, 0], [1, 1]]).to(dtype)
+    X = torch.tensor([[1, 0], [1, 1], [0, 1], [0, 0], [0, -128]]).to(dtype)
     assert survey.survey(X, mask_zero_rows=True).weights.read().tolist() == [1, 1, 1, 0, 1]

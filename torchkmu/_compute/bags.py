@@ -106,10 +106,10 @@ def packed(rows: Rows) -> Rows:
     size = len(rows) * rows.d * rows.dtype.itemsize
     if not _would_suit(rows) or rows.is_packed or size > COPY_SHARE * rows.room:
         return rows
-    data = rows.hardware.large_empty((len(rows), rows.d), rows.dtype)
     if rows.members is None:
-        data.copy_(rows.data)
+        data = rows.hardware.large_copy(rows.data, rows.dtype)
     else:
+        data = rows.hardware.large_empty((len(rows), rows.d), rows.dtype)
         for part, x in replace(rows, spherical=False).tiles(rows.index):
             data[part] = x
     return replace(rows, data=data, members=None, room=rows.room - size)

@@ -58,6 +58,10 @@ class Hardware:
             return torch.empty(shape, dtype=dtype, device=self.device)
         return torch.from_numpy(np.empty(shape, f"i{dtype.itemsize}")).view(dtype)
 
+    def large_copy(self, rows: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+        """One without gaps. A third axis keeps torch from transposing on a single thread."""
+        return self.large_empty((1, *rows.shape), dtype).copy_(rows[None])[0]
+
     def table_like(self, like: torch.Tensor) -> torch.Tensor:
         """Uninitialized. A large one is the start of a block too large for glibc to keep.
 

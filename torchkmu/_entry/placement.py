@@ -32,7 +32,9 @@ def place(
     if misplaced and (size := data.numel() * data.element_size()) <= room * 3 // 4:
         held = dtype if data.dtype == torch.float64 else data.dtype
         if held == data.dtype or peak < 2.0 ** SAFE_EXPONENT[held]:
-            data, room = data.to(held).contiguous().to(hardware.device), room - size
+            if held != data.dtype or not data.is_contiguous():
+                data = Hardware.of(data.device).large_copy(data, held)
+            data, room = data.to(hardware.device), room - size
     total = team.counts(found.n)[0]
     rows = Rows(data, found.problems, total, None, dtype, 1.0, spherical, room, hardware, team)
     if spherical and found.data.dtype == dtype and found.has_unit_rows:

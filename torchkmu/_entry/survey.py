@@ -95,7 +95,8 @@ def checked_peak(values: Tensor, name: str) -> float:
     """The largest magnitude in (n, d) or (B, n, d), all of which must be finite and in range."""
     peak, start = 0.0, 0
     for chunk in _chunks(values.flatten(0, -2)) if values.numel() else ():
-        ends = chunk.aminmax() if chunk.is_cpu else (chunk.amin(), chunk.amax())
+        at_once = chunk.is_cpu and chunk.is_contiguous()  # or `aminmax` would copy it
+        ends = chunk.aminmax() if at_once else (chunk.amin(), chunk.amax())
         least, most = torch.stack(ends).tolist()
         if not -MAX_VALUE <= least <= most <= MAX_VALUE:
             row, column = (~(chunk.cpu().double().abs() <= MAX_VALUE)).nonzero()[0].tolist()
@@ -118,9 +119,9 @@ def _checked_weights(weights: Tensor, shape: torch.Size) -> Weights:
 
 
 def _pointed(rows: Tensor) -> Tensor:
-    """Which are not zero. The first column usually tells, many times sooner."""
+    """Which are not zero. The first column usually tells, and `any` is slow."""
     first = rows[:, 0] != 0
-    return first if first.all() else rows.any(1).bool()
+    return first if first.all() else (rows.amax(1) != 0) | (rows.amin(1) != 0)
 
 
 def _chunks(rows: Tensor) -> Any:
