@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import torchkmu
-from tests.oracle import randn, rows_of
+from tests.oracle import check, randn, rows_of
 from torchkmu._compute.bags import Bags, packed
+from torchkmu._search.settings import EFFORTS
 
 X = randn(3000, 40)
 HALF = replace(rows_of(X), data=X.half())
@@ -44,3 +45,10 @@ def test_a_narrow_type_is_fitted_as_its_values_in_float32_are(dtype):
     narrow = (8 * X).to(dtype)
     mine, theirs = (torchkmu.fit(rows, 20, seed=0) for rows in (narrow, narrow.float()))
     assert torch.equal(mine.centers, theirs.centers)
+
+
+def test_the_sample_of_a_narrow_type_is_summed_in_bags_too(monkeypatch):
+    narrow, sizes, sums = randn(70_000, 40).half(), set(), Bags.sums
+    monkeypatch.setattr(Bags, "sums", lambda b, *a: sizes.add(len(b.rows.data)) or sums(b, *a))
+    check(torchkmu.fit(narrow, 20, effort="fast", seed=0), narrow)
+    assert sizes == {EFFORTS["fast"].fewest_rows}

@@ -99,8 +99,9 @@ class Solver:
     def _fit(self, goal: Rows, centers: Tensor | None, given: Rows) -> tuple[Solution, bool]:
         """Search the `goal` and label the `given` rows. Also whether a sample has misled it."""
         some_masked = self.rows is not given
-        if goal is self.rows and self.settings.narrow:
-            goal = self.rows = packed(goal)
+        if self.settings.narrow:
+            sampled, goal = goal is not self.rows, packed(goal)
+            self.rows = self.rows if sampled else goal
         whole = self._finder(goal)
         run, first, misled = self._grow(centers, whole)
         if misled:
