@@ -1,3 +1,6 @@
+from dataclasses import replace
+from unittest.mock import Mock
+
 import pytest
 import torch
 
@@ -65,3 +68,18 @@ def test_a_crowd_of_far_rows_leaves_room_for_the_others_and_for_a_few_farther_on
     assert 0.3 < near.float().mean() < 0.6
     assert float(some.weights[near].sum()) == pytest.approx(200_000 - crowd, rel=0.1)
     assert some.members[-3:].tolist() == [199_997, 199_998, 199_999]
+
+
+def test_unit_rows_are_measured_for_a_sample_only_if_some_can_be_far():
+    def sampled(X):
+        rows = replace(rows_of(X), spherical=True)
+        lengths = Mock(wraps=rows.lengths)
+        return sample(rows, 500, Chance(0, rows), lengths), lengths.call_count
+
+    X = randn(50_000, 8)
+    _, passes = sampled(X)
+    assert passes == 1  # a glance
+    X[:-5] += 200
+    some, passes = sampled(X)
+    assert passes > 1
+    assert some.members[-5:].tolist() == list(range(49_995, 50_000))

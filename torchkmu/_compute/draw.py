@@ -11,6 +11,8 @@ from torchkmu._compute.rows import GLANCE_ROWS, Rows
 
 # A sample favours rows whose squared distance from the middle is above this many times the usual.
 FAR = 8
+# That of a unit row is at most this. If it would have to be more, no row needs to be measured.
+UNIT_REACH = 4
 # A glance sees about this many rows of a group that is as large as the sample.
 CROWD_ROWS = 32
 # The stock of coins has at least this many more than are taken at once.
@@ -85,7 +87,9 @@ def sample(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = No
     if size >= rows.total:
         return rows
     lengths = lengths or rows.lengths
-    far = _far(rows, size / rows.total, lengths) if rows.n else 1  # a rank may have no rows
+    far = _far(rows, size / rows.total, lengths) if rows.n else None  # a rank may have no rows
+    if far is None or (rows.spherical and far.min() > UNIT_REACH):
+        return sample_by(rows.weights_of, rows, size, chance)
 
     def odds_of(index: Tensor) -> Tensor:
         return rows.weights_of(index) * lengths(index).square_().div_(far).clamp_(1, 2.0**60)
