@@ -11,7 +11,7 @@ from torchkmu._compute.rows import GLANCE_ROWS, Rows
 
 # A sample favours rows whose squared distance from the middle is above this many times the usual.
 FAR = 8
-# That of a unit row is at most this. If it would have to be more, no row needs to be measured.
+# For a unit row, that distance is at most this. Where the bar is higher, no row is measured.
 UNIT_REACH = 4
 # A glance sees about this many rows of a group that is as large as the sample.
 CROWD_ROWS = 32

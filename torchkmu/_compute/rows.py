@@ -23,7 +23,7 @@ MEDIAN_ROWS = 32
 SEARCH_BYTES = 160
 # Fewer rows than this are copied sooner than they are found to follow each other.
 MIN_RUN = 2048
-# A row of some thousand columns that was made unit can measure this many last places off.
+# A long row that was made unit can still measure this many last places off.
 UNIT_ROUNDING = 8
 # All the problems, where some could be chosen.
 EVERY = slice(None)
@@ -43,7 +43,7 @@ class Rows:
         spherical: Rows are read at unit length, for the cosine metric.
         room: The bytes that tiles and caches may take.
         members: (B * n,). If given, these rows of `data` are the only ones.
-        born_unit: The rows of `data` are known to have that length already.
+        born_unit: The rows of `data` are known to have unit length already.
         unit_dtype: If given, rows are made unit in this type, as they were before being widened.
         moderate: It is known that float32 could hold the squares of these rows.
         whole: If given, these rows stand for those, and share their origin.

@@ -47,7 +47,8 @@ class Means:
 
     def centers(self) -> Tensor:
         """The means over all ranks. A label with no row gets its anchor."""
-        sums = self.rows.team.sum(torch.cat([self.pulls, self.tallies], 1))
+        local = torch.cat([self.pulls, self.tallies], 1)
+        sums, _ = self.rows.team.sum_and_counts(local, self.rows.dtype)
         self.mass, self.count = sums[:, -2:].clone().unbind(1)
         shifts = sums[:, :-2].div_(torch.threshold(self.mass, 0, torch.inf)[:, None])
         means = shifts.add_(self.anchors).to(self.anchors.dtype)

@@ -100,8 +100,9 @@ class Solver:
         """Search the `goal` and label the `given` rows. Also whether a sample has misled it."""
         some_masked = self.rows is not given
         if self.settings.narrow:
-            sampled, goal = goal is not self.rows, packed(goal)
-            self.rows = self.rows if sampled else goal
+            unpacked, goal = goal, packed(goal)
+            if self.rows is unpacked:
+                self.rows = goal
         whole = self._finder(goal)
         run, first, misled = self._grow(centers, whole)
         if misled:
