@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from tests.oracle import randn, rows_of
@@ -47,12 +49,22 @@ def test_steps_end_within_half_a_step_of_the_time_for_the_labels(clock, step):
     assert abs(clock.done + clock.final_work - DEADLINE * 1e10) <= step / 2
 
 
-def test_rows_that_no_search_prepares_leave_less_time(clock):
+@pytest.mark.parametrize(
+    ("reading", "times"),
+    [
+        ({}, 1),
+        ({"spherical": True, "born_unit": True}, 1),
+        ({"spherical": True}, 2),
+        ({"spherical": True, "data": ROWS.data.half()}, 3),
+    ],
+    ids=["as they lie", "unit", "scaled", "converted too"],
+)
+def test_rows_that_no_search_prepares_leave_less_time(clock, reading, times):
     clock.work(1e9, 1e10)
     usual = clock.left
-    clock.reserve_for_preparing(ROWS)
+    clock.reserve_for_preparing(replace(ROWS, **reading))
     clock.charge(0)
-    assert usual - clock.left == pytest.approx(budget.UNPREPARED_WORK * 10_000 * 50)
+    assert usual - clock.left == pytest.approx(times * budget.UNPREPARED_WORK * 10_000 * 50)
 
 
 def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):

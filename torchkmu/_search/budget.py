@@ -37,7 +37,8 @@ ALLOWED_CENTERS = 300
 LEAST_SIZE = 6
 # The exact labels at the end cost a step of all rows, and this much for each row and each value.
 FINAL_ROW_WORK, FINAL_VALUE_WORK = 14_000, 360
-# Each value costs this much more if no search has rounded or centered it before.
+# Each value costs this much more if no search has rounded or centered it before. So it does again
+# if it has to be converted as it is read, and again if it has to be scaled.
 UNPREPARED_WORK = 250
 # The final labels cost this much to set up, and so does the first pass over a sample. Left out, a
 # small sample would make the pace seem slow.
@@ -114,7 +115,8 @@ class Clock:
 
     def reserve_for_preparing(self, rows: Rows) -> None:
         """The search sees only a sample, so the final labels are the first to read most `rows`."""
-        self.final_work += UNPREPARED_WORK * rows.problems * rows.total * rows.d
+        chores = 1 + (not rows.is_packed) + rows.rescaled
+        self.final_work += chores * UNPREPARED_WORK * rows.problems * rows.total * rows.d
 
     def grant_grace(self) -> None:
         self.graced = self.done + GRACE * self.final_work
