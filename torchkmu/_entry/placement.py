@@ -37,7 +37,7 @@ def place(
             data, room = data.to(hardware.device), room - size
     total = team.counts(found.n)[0]
     rows = Rows(data, found.problems, total, None, dtype, 1.0, spherical, room, hardware, team)
-    if spherical and found.data.dtype == dtype and found.has_unit_rows:
+    if found.born_unit and found.data.dtype == dtype:
         rows = replace(rows, born_unit=True)
     peaks = () if spherical else (found.peak, peak)
     if not _out_of_range(rows, peaks):

@@ -27,12 +27,13 @@ def predict(X: Any, centers: Tensor, metric: str, device: Any, memory_limit: Any
     limit = options.amount("memory_limit", memory_limit, "bytes")
     data = X if batch else X.flatten(0, -2)
     at_once, room = Memory.of(data.shape, k, limit).to_label(hardware)
-    found = survey(data)
+    spherical = metric == "cosine"
+    found = survey(data, spherical=spherical)
     wide = found.needs_float64 or centers.dtype == torch.float64
     dtype = hardware.wide if wide else torch.float32
     peak = max(found.peak, checked_peak(centers, "centers"))
     with Modes(hardware.device).applied():
-        rows = place(found, dtype, peak, metric == "cosine", room, hardware, Team())
+        rows = place(found, dtype, peak, spherical, room, hardware, Team())
         labels, centers = blank_labels(rows).view(rows.problems, rows.n), centers.reshape(-1, k, d)
         for start in range(0, rows.problems, at_once):
             wave = slice(start, min(start + at_once, rows.problems))

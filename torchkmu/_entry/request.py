@@ -124,7 +124,7 @@ def _check(request: Request, alone: bool) -> Job:
     hardware = Hardware.of(options.device_of(request.device, X.device))
     memory = Memory.of(X.shape, k, limit).to_search(hardware)
     init = None if isinstance(request.init, str) else _centers(request.init, X, k)
-    found = survey(X, request.weights, mask_zero_rows=spherical)
+    found = survey(X, request.weights, spherical=spherical, mask_zero_rows=spherical)
     dtype = hardware.wide if found.needs_float64 else torch.float32
     seed = options.seed_of(request.seed)
     return Job(

@@ -1,8 +1,7 @@
 """Checks of the data, and what one look at all of it tells."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -30,6 +29,7 @@ class Survey:
         data: (B * n, d).
         weights: None if all are one.
         peak: The largest magnitude in the data.
+        born_unit: The rows are wanted at unit length, and have that already, as many embeddings do.
     """
 
     data: Tensor
@@ -37,6 +37,7 @@ class Survey:
     batched: bool
     weights: Weights | None
     peak: float
+    born_unit: bool
 
     @property
     def n(self) -> int:
@@ -47,12 +48,6 @@ class Survey:
         if self.data.is_floating_point():
             return self.data.dtype == torch.float64
         return self.peak > NARROW_INTEGERS
-
-    @cached_property
-    def has_unit_rows(self) -> bool:
-        """Many embeddings come so, and then the cosine metric can read them as they lie."""
-        precise = self.data.dtype in (torch.float32, torch.float64)
-        return precise and all(is_unit(chunk).all() for chunk in _chunks(self.data))
 
 
 def shaped(X: Any) -> Tensor:
@@ -78,17 +73,19 @@ def shaped(X: Any) -> Tensor:
     return X
 
 
-def survey(X: Tensor, weights: Any = None, *, mask_zero_rows: bool = False) -> Survey:
+def survey(
+    X: Tensor, weights: Any = None, *, spherical: bool = False, mask_zero_rows: bool = False
+) -> Survey:
     if weights is not None:
         weights = _checked_weights(as_tensor(weights, "weights"), X.shape[:-1])
     data, problems = X.flatten(0, -2), X.shape[:-2].numel()
     peak = checked_peak(data.view(X.shape), "X")  # X itself might be copied a second time
-    found = Survey(data, problems, X.ndim == 3, weights, peak)
-    if mask_zero_rows and len(data) and not found.has_unit_rows:
+    born_unit = spherical and _all_unit(data)
+    if mask_zero_rows and len(data) and not born_unit:
         pointed = torch.cat(list(map(_pointed, _chunks(data)))).view(problems, -1)
         if not pointed.all():
-            return replace(found, weights=weights.masked(pointed) if weights else Weights(pointed))
-    return found
+            weights = weights.masked(pointed) if weights else Weights(pointed)
+    return Survey(data, problems, X.ndim == 3, weights, peak, born_unit)
 
 
 def checked_peak(values: Tensor, name: str) -> float:
@@ -116,6 +113,11 @@ def _checked_weights(weights: Tensor, shape: torch.Size) -> Weights:
         where = _place(int(negative.flatten().nonzero()[0]), weights.shape)
         raise ValueError(f"weights is negative in {where}. Use zero to leave a row out.")
     return Weights(weights.expand(shape[:-1].numel(), shape[-1]))
+
+
+def _all_unit(rows: Tensor) -> bool:
+    precise = rows.dtype in (torch.float32, torch.float64)
+    return precise and all(is_unit(chunk).all() for chunk in _chunks(rows))
 
 
 def _pointed(rows: Tensor) -> Tensor:
