@@ -54,10 +54,17 @@ def test_int8_is_used_if_it_settles_most_rows(monkeypatch, problems):
     assert share_in_int8(monkeypatch, X, centers) > 1
 
 
-@pytest.mark.parametrize(("k", "rounded"), [(255, False), (256, True)])
-def test_rows_are_rounded_for_their_labels_alone_only_with_many_centers(monkeypatch, k, rounded):
-    X = CLEAR[None]
-    assert (share_in_int8(monkeypatch, X, X[:, :k], reused=False) >= 1) == rounded
+@pytest.mark.parametrize(
+    ("d", "kept", "too_few", "enough"),
+    [(256, False, 255, 256), (128, False, 300, 400), (128, True, 110, 128), (64, True, 400, 500)],
+)
+def test_int8_needs_more_centers_if_rows_are_short_or_not_yet_rounded(
+    monkeypatch, d, kept, too_few, enough
+):
+    X = CLEAR.repeat(1, 2)[None, :, :d].contiguous()
+    centers = torch.cat([X[:, :100], 2 * X[:, 100:500]], 1)
+    assert share_in_int8(monkeypatch, X, centers[:, :too_few], reused=kept) == 0
+    assert share_in_int8(monkeypatch, X, centers[:, :enough], reused=kept) > 1
 
 
 @pytest.mark.parametrize("d", [8, D])

@@ -1,5 +1,7 @@
 """Data like a transformer's hidden states stays in int8, at no cost in error."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -63,6 +65,14 @@ def test_the_bounds_hold_with_both_kinds_of_outlier(problems, scaled):
     X = X.view(problems, -1, D)
     scale = randn(problems, 60).sigmoid() / 3 + 2 / 3 if scaled else None
     assert_all_agree_with_plain(X, X[:, :60] + randn(60, D, seed=2), scale)
+
+
+@pytest.mark.parametrize("k", [127, 128])
+def test_rows_that_are_not_kept_are_rounded_only_for_many_centers(k):
+    rows = rows_of(randn(20_000, 128))
+    assert isinstance(Finder(rows, k).backends[0], int8.Int8)
+    for unkept in Finder(rows, k, reused=False), Finder(replace(rows, room=1 << 20), k):
+        assert isinstance(unkept.backends[0], int8.Int8) == (k == 128)
 
 
 @pytest.mark.parametrize("k", [1, 2, 4, 5])

@@ -21,6 +21,8 @@ NARROW_MIN_D = 48
 NARROW_MIN_K = 32
 # Nor does it pay in problems of fewer multiplications a pass than this.
 NARROW_MIN_WORK = 1 << 27
+# A CPU that rounds the rows anew for each pass gains nothing with fewer centers than this.
+INT8_UNKEPT_MIN_K = 128
 # Rounding float64 rows to float32 pays with this many distances a pass.
 ROUNDED_MIN_DISTANCES = 1 << 15
 # Sums of int8 products overflow past this many columns.
@@ -45,7 +47,7 @@ def ladder(rows: Rows, k: int, *, narrow: bool, reused: bool) -> list[Backend]:
         narrow = narrow and _narrow_pays(rows, max(k, NARROW_MIN_K) if reused else k)
         if choice == "triton" or (choice == "auto" and rows.device.type == "cuda"):
             rungs = fused.rungs(rows, narrow=narrow, reused=reused, forced=choice == "triton")
-        rungs = rungs or _tensor_ops(rows, narrow, reused)
+        rungs = rungs or _tensor_ops(rows, k, narrow, reused)
     if rows.hardware.wide == torch.float64:
         rungs.append(Floats(rows, torch.float64, reused))
     return [*rungs, Plain(rows)]
@@ -55,7 +57,7 @@ def _narrow_pays(rows: Rows, k: int) -> bool:
     return rows.d >= NARROW_MIN_D and k >= NARROW_MIN_K and rows.n * k * rows.d >= NARROW_MIN_WORK
 
 
-def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
+def _tensor_ops(rows: Rows, k: int, narrow: bool, reused: bool) -> list[Backend]:
     """A float32 `matmul` is used only where no global setting can lower its precision."""
     rungs: list[Tiled] = []
     if rows.device.type == "cpu":
@@ -63,7 +65,8 @@ def _tensor_ops(rows: Rows, narrow: bool, reused: bool) -> list[Backend]:
             rungs.append(OneDnn(rows, reused))
         if narrow and rows.d <= INT8_MAX_D and onednn.has_int8_product():
             finer = rungs[0] if rungs else Floats(rows, torch.float64, reused=False)
-            rungs.insert(0, Int8(rows, reused, finer))
+            if (int8 := Int8(rows, reused, finer)).keeps or k >= INT8_UNKEPT_MIN_K:
+                rungs.insert(0, int8)
         immune = not onednn.is_on()
     elif rows.device.type == "cuda":
         if narrow and Half.available(rows.device):

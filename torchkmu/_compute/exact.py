@@ -17,6 +17,9 @@ from torchkmu._compute.tiled import Tiled
 MANY_CLOSE_CALLS = 4096
 # With fewer centers than this, rounding a row to int8 costs more than its one product saves.
 ROUNDING_MIN_K = 256
+# Short rows save too little to pay for the contenders that int8 leaves: k * d^2 has to be this
+# much, or the second number if the rows are yet to be rounded.
+KEPT_MIN_SIZE, ROUNDING_MIN_SIZE = 2e6, 6e6
 # Nor does int8 pay if it passes on over this share of the rows, as with heavy tails or a few large
 # columns. On a CPU, float32 does not with the second share, as where tight groups lie far apart.
 MAX_PASSED_ON = {torch.uint8: 0.2, torch.float32: 0.4}
@@ -42,13 +45,20 @@ def _next_is_quicker(finder: Finder, rung: int, index: Tensor, centers: Tensor) 
     if isinstance(backend, Int8):
         if backend.finer.dtype != torch.float32:
             return False
-        if not backend.keeps and k < ROUNDING_MIN_K:
+        if not _int8_may_pay(backend, k):
             return True
     if len(index) < MIN_PROBED_ROWS or k == 1:
         return False
     glance = index[scattered(len(index), GLANCE_ROWS, index.device)]
     _, close = _attempt(finder, rung, glance, centers, crowded=isinstance(backend, Narrow))
     return len(close) > MAX_PASSED_ON[backend.dtype] * len(glance)
+
+
+def _int8_may_pay(backend: Int8, k: int) -> bool:
+    size = k * backend.rows.d**2
+    if backend.keeps:
+        return size >= KEPT_MIN_SIZE
+    return k >= ROUNDING_MIN_K and size >= ROUNDING_MIN_SIZE
 
 
 def _labels(finder: Finder, rung: int, index: Tensor, centers: Tensor, *, crowded: bool) -> Tensor:
