@@ -8,6 +8,8 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import check, randn
+from tests.search.runs import run_on
+from torchkmu._compute import onednn
 from torchkmu._search import budget, portions, settings, solve
 
 
@@ -122,7 +124,7 @@ def test_a_sample_that_has_missed_rows_is_replaced_while_there_is_time(now, effo
 
 @pytest.mark.parametrize(
     ("rows", "deadline"),
-    [(with_rare_rows, 0.9), (with_rare_rows, 100), (lambda: randn(300_000, 8), 3)],
+    [(with_rare_rows, 0.7), (with_rare_rows, 100), (lambda: randn(300_000, 8), 3)],
     ids=["no time for it", "time for it later", "a fair sample"],
 )
 def test_otherwise_all_rows_are_labeled_only_at_the_end(now, monkeypatch, rows, deadline):
@@ -175,7 +177,7 @@ def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now
     assert torchkmu.fit(data, 8, seed=0).stop_reason != "max_time"
     (first, second), end = began, now[0]
     labels_time = budget.Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
-    assert second - first >= labels_time
+    assert second - first == pytest.approx(labels_time)
     began[:], now[0] = [], 0.0
     bound = torchkmu.fit(data, 8, max_time=end + (second - first) / 2, seed=0)
     assert (began, bound.stop_reason) == ([first], "max_time")
@@ -187,18 +189,49 @@ def test_with_no_time_at_all_the_rows_are_not_probed_for_portions(monkeypatch):
     probe.assert_not_called()
 
 
-def test_portions_give_way_to_a_deadline_before_the_last_step_over_all_rows(now, monkeypatch):
-    data, spies = randn(140_000, 16), {}
-    for module, name in (portions, "_portion"), (solve, "sweep"):
-        monkeypatch.setattr(module, name, spies.setdefault(name, Mock(wraps=getattr(module, name))))
-    torchkmu.fit(data, 8, seed=0)
-    turns, sweeps = (spy.call_count for spy in spies.values())
-    assert turns >= portions.FEWEST
-    assert sweeps == 1
-    end, now[0] = now[0], 0.0
-    labels_time = budget.Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
-    assert torchkmu.fit(data, 8, max_time=end + labels_time / 2, seed=0).stop_reason == "max_time"
-    assert [spy.call_count for spy in spies.values()] == [turns, 2]
+@pytest.mark.parametrize(
+    ("passes", "share_of_turns", "sweeps"), [(0.1, 0, 0), (0.6, 0.55, 0), (1.7, 0.65, 1), (9, 1, 1)]
+)
+def test_portions_fill_the_time_that_a_sample_leaves(
+    now, monkeypatch, passes, share_of_turns, sweeps
+):
+    """There is time for so many `passes` beside the labels."""
+    data, over = randn(800_000, 4), solve.Solver._over
+
+    def leave_time(self, *args):
+        self.clock.max_time = now[0] + (1 + passes) * self.clock.final_work / 1e10
+        self.clock.pass_pace = 1e10
+        return over(self, *args)
+
+    monkeypatch.setattr(solve.Solver, "_over", leave_time)
+    monkeypatch.setattr(portions, "STEP_WORK", 0)
+    monkeypatch.setattr(portions, "_portion", portion := Mock(wraps=portions._portion))
+    monkeypatch.setattr(solve, "sweep", sweep := Mock(wraps=solve.sweep))
+    check(result := torchkmu.fit(data, 16, seed=0), data)
+    assert portion.call_count / portions.USUAL == pytest.approx(share_of_turns, abs=0.06)
+    assert sweep.call_count == sweeps
+    assert (result.stop_reason == "max_time") == (share_of_turns < 1)
+
+
+def test_part_of_a_pass_in_portions_gains_more_than_a_whole_step(now):
+    data = randn(400_000, 16)
+    run = run_on(oracle.rows_of(data), 64, settings.EFFORTS["balanced"])
+    centers, clock = torchkmu.fit(data[:20_000], 64, seed=0).centers, run.budget.clock
+    clock.pass_pace, clock.max_time = 1e10, clock.elapsed + 1.6 * clock.final_work / 1e10
+    clock.charge(1)
+    partly = portions.in_portions(run, centers, 64, 1)
+    assert clock.done < 0.6 * clock.final_work
+    stepped = solve.sweep(run.finder, centers, exact=False)
+    assert solve.label(run.finder, partly).sse < 0.999 * solve.label(run.finder, stepped).sse
+
+
+@pytest.mark.skipif(not onednn.has_int8_product(), reason="needs int8")
+@pytest.mark.parametrize(("decay", "in_floats"), [(0, False), (1.5, True)])
+def test_more_time_is_kept_for_labels_that_int8_cannot_settle(now, monkeypatch, decay, in_floats):
+    data = randn(20_000, 128) * torch.arange(1, 129) ** -decay
+    monkeypatch.setattr(budget.Clock, "reserve_for_floats", reserve := Mock())
+    torchkmu.fit(data, 256, effort="fast", max_time=100, seed=0)
+    reserve.assert_called_once_with(256, in_floats)
 
 
 @pytest.mark.parametrize("callback", [None, lambda _: False], ids=["alone", "watched"])

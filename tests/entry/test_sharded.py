@@ -14,7 +14,7 @@ import torchkmu
 from tests import oracle
 from tests.oracle import groups, hub, randn, with_spare_centers, with_strays
 from torchkmu._compute.team import Ranks
-from torchkmu._search.solve import Solver
+from torchkmu._search import solve
 
 RANKS = 3
 X = randn(24_000, 6) * torch.linspace(0.3, 2, 6)
@@ -92,8 +92,17 @@ def traffic(rank, n, **options):
 
 
 def early_second_sample(rank):
-    with mock.patch.object(Solver, "_is_pressed", return_value=True):
+    with mock.patch.object(solve.Solver, "_is_pressed", return_value=True):
         return fit_shard(rank, with_strays(70_000), [0, 30_000], 16, {"max_time": 600})
+
+
+def time_for_labels(rank):
+    """One rank has too few rows for int8, and one has rows that need converting."""
+    rows = WIDE.repeat(3, 1).half() if rank == 2 else WIDE.repeat(3, 1)
+    options = {"max_time": 600, "effort": "fast"}
+    with mock.patch.object(solve, "finish", wraps=solve.finish) as finish:
+        fit_shard(rank, rows, [100, 60_000], 64, options)
+    return finish.call_args.args[0].budget.clock.final_work
 
 
 def stop_in_waves(rank):
@@ -127,6 +136,7 @@ CASES = {name: lambda rank, case=case: fit_shard(rank, *case) for name, case in 
     "stop in waves": stop_in_waves,
     "failing callback": lambda rank: on_rank_one(rank, callback=lambda p: 1 / 0),
     "early second sample": early_second_sample,
+    "time for labels": time_for_labels,
     "alone": alone,
     "traffic": lambda rank: [traffic(rank, n) for n in (3000, 12_000)],
     "given traffic": lambda rank: [traffic(rank, n, init=X[:64]) for n in (3000, 12_000)],
@@ -198,6 +208,12 @@ def test_bad_input_on_one_rank_is_an_error_on_all(outcomes, name, message):
 def test_ranks_take_an_early_second_sample_together(outcomes):
     oracle.check(result := joined(outcomes("early second sample")), with_strays(70_000))
     assert (result.stop_reason, int((result.counts == 1).sum())) == ("max_time", 6)
+
+
+def test_ranks_that_read_their_rows_in_different_ways_keep_the_same_time(outcomes):
+    """Otherwise one could take a step that another leaves out."""
+    (work,) = set(outcomes("time for labels"))
+    assert work > 0
 
 
 def test_ranks_may_differ_in_dtype_and_in_having_weights(outcomes):

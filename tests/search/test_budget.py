@@ -7,6 +7,7 @@ from torchkmu._search import budget
 from torchkmu._search.settings import EFFORTS
 
 ROWS, DEADLINE = rows_of(randn(10_000, 50)), 10
+VALUES = ROWS.data.numel()
 
 
 @pytest.fixture
@@ -24,8 +25,8 @@ def clock(monkeypatch):
     return clock
 
 
-def first_pass(clock, amount, pace):
-    with clock.timing_a_pass():
+def first_pass(clock, amount, pace, rows=ROWS, cheap_products=False):
+    with clock.timing_a_pass(rows, cheap_products):
         clock.work(amount, pace * amount / (amount + budget.SETUP_WORK))
 
 
@@ -52,19 +53,44 @@ def test_steps_end_within_half_a_step_of_the_time_for_the_labels(clock, step):
 @pytest.mark.parametrize(
     ("reading", "times"),
     [
-        ({}, 1),
-        ({"spherical": True, "born_unit": True}, 1),
-        ({"spherical": True}, 2),
-        ({"spherical": True, "data": ROWS.data.half()}, 3),
+        ({}, 0),
+        ({"spherical": True, "born_unit": True}, 0),
+        ({"spherical": True}, 1),
+        ({"spherical": True, "data": ROWS.data.half()}, 2),
     ],
     ids=["as they lie", "unit", "scaled", "converted too"],
 )
-def test_rows_that_no_search_prepares_leave_less_time(clock, reading, times):
+def test_rows_that_need_preparing_leave_less_time(clock, reading, times):
     clock.work(1e9, 1e10)
     usual = clock.left
-    clock.reserve_for_preparing(replace(ROWS, **reading))
+    for _ in range(2):  # as for a second sample
+        clock.reserve_for_preparing(replace(ROWS, **reading))
     clock.charge(0)
-    assert usual - clock.left == pytest.approx(times * budget.UNPREPARED_WORK * 10_000 * 50)
+    assert usual - clock.left == pytest.approx(times * budget.UNPREPARED_WORK * VALUES, abs=1)
+
+
+def test_the_pace_of_cheap_products_is_not_that_of_reading_all_rows(clock):
+    usual, sample = clock.final_work, replace(ROWS, total=100)
+
+    def extra(rows, cheap_products):
+        first_pass(clock, 1e9, 1e10, rows, cheap_products)
+        return (clock.final_work - usual) / VALUES
+
+    assert extra(sample, True) == budget.OUTPACED_SAMPLE_WORK
+    assert extra(ROWS, True) == budget.OUTPACED_WORK
+    clock.reserve_for_floats(4000, needed=True)
+    assert extra(ROWS, True) == budget.OUTPACED_WORK + 4000
+    assert extra(ROWS, False) == 0
+
+
+@pytest.mark.parametrize("keep_one", [False, True])
+def test_passes_are_planned_at_their_own_pace_after_slow_steps(clock, keep_one):
+    first_pass(clock, 1e9, 4e10)
+    for _ in range(20):
+        clock.work(1e8, 1e9)
+    clock.turn_to_passes(keep_one=keep_one)
+    kept = (1 + keep_one) * clock.final_work
+    assert clock.left == pytest.approx((DEADLINE - clock.elapsed) * 4e10 - kept)
 
 
 def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):

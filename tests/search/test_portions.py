@@ -14,7 +14,7 @@ from torchkmu._search.settings import EFFORTS
 
 def count_for(X, weights=None, k=8):
     """With the first rows as centers."""
-    return portions_for(run_on(rows_of(X, weights), k, EFFORTS["balanced"]), X[:k])
+    return portions_for(run_on(rows_of(X, weights), k, EFFORTS["balanced"]), X[:k], 4096)
 
 
 @pytest.mark.parametrize("shape", [(1, 2), (5, 2), (64, 2), (1001, 2), (3, 1001, 2)])

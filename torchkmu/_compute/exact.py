@@ -38,6 +38,12 @@ def exact_labels(finder: Finder, index: Tensor, centers: Tensor) -> Tensor:
     return _labels(finder, rung, index, centers, crowded=isinstance(finder.backends[rung], Narrow))
 
 
+def skips_int8(finder: Finder, centers: Tensor) -> bool:
+    """Whether the finder searches in int8, but its rows' exact labels would begin in floats."""
+    in_int8 = isinstance(finder.backends[0], Int8)
+    return in_int8 and _next_is_quicker(finder, 0, finder.rows.index, centers)
+
+
 def _next_is_quicker(finder: Finder, rung: int, index: Tensor, centers: Tensor) -> bool:
     backend, k = finder.backends[rung], len(centers) // finder.rows.problems
     if not (index.is_cpu and isinstance(backend, Tiled) and backend.dtype in MAX_PASSED_ON):

@@ -35,6 +35,11 @@ class Finder:
         self.k, self.safe_grain = k, math.inf
         self.districts: Districts | None = None
 
+    @property
+    def has_cheap_products(self) -> bool:
+        """Whether they cost much less, against reading the rows, than a CPU's in floats."""
+        return self.rows.hardware.gpu or isinstance(self.backends[0], Int8)
+
     def borrow(self, lender: "Finder") -> None:
         """Reuse what a finder for the `whole` rows has to prepare."""
         mine, theirs = self.backends[0], lender.backends[0]

@@ -27,14 +27,22 @@ FEWEST, USUAL, MOST, MANY_ROWS = 8, 64, 256, 1 << 15
 LEAST_MEMORY = 16
 # So many rows for each center tell what the rows are worth.
 PROBED_PER_CENTER = 8
+# Before a deadline, part of a pass will do if it has this many times the rows of the sample.
+SAMPLES = 2.5
+# Time is kept for a step over all rows afterwards, if there is enough for this many passes.
+WITH_A_STEP = 1.5
 # 2^16 over the golden ratio. Its multiples are evenly spread, and fall in with no short period.
 GOLDEN = 40503
 
 
-def portions_for(run: Run, centers: Tensor) -> int:
-    """How many a pass should have. Zero if rows or time are short, or the rows are on disk."""
+def portions_for(run: Run, centers: Tensor, fitted: int) -> int:
+    """How many a pass should have, after the search of so many `fitted` rows.
+
+    Zero if rows or time are short, or the rows are on disk.
+    """
     rows, clock, least = run.rows, run.budget.clock, max(ROWS_PER_CENTER * run.k, FEWEST_ROWS)
-    if rows.total < FEWEST * least or not clock.affords(2 * clock.final_work):
+    passes = min(max(SAMPLES * fitted / rows.total, 1 / FEWEST), WITH_A_STEP)
+    if rows.total < FEWEST * least or not clock.affords(passes * clock.final_work):
         return 0
     if rows.team.counts(_is_on_disk(rows)) != [0]:
         return 0
@@ -44,25 +52,26 @@ def portions_for(run: Run, centers: Tensor) -> int:
 
 
 def in_portions(run: Run, centers: Tensor, count: int, passes: int) -> Tensor:
-    """The centers after as many of the `passes` as leave time for a step over all rows.
+    """The centers after as much of the `passes` as there is time for.
 
     A center is the mean of the rows that it remembers. At first those are one portion's, so that it
     moves quickly. It forgets less and less, and so the portions' chance averages out.
     """
     rows, clock = run.rows, run.budget.clock
     work = clock.final_work / count + STEP_WORK
-    while passes and not clock.affords(passes * count * work + clock.final_work):
-        passes -= 1
+    clock.turn_to_passes(keep_one=clock.affords(WITH_A_STEP * clock.final_work))
     means, turns = Means(rows, centers), passes * count
     for turn in range(turns):
-        if not clock.affords(work + clock.final_work):
+        if not clock.affords(work):
             break
-        memory = rows.total / (run.k * count) * turn / (turns - turn)
+        ahead = turns - turn if clock.affords((turns - turn) * work) else clock.left / work
+        memory = rows.total / (run.k * count) * turn / ahead
         means.forget(max(memory, LEAST_MEMORY))
         for index, labels in labeled(run.finder, centers, _portion(rows, turn, count), exact=False):
             means.add(index, labels)
         centers = means.centers().where(means.count[:, None] >= LEAST_MEMORY, centers)
         clock.charge(work)
+    clock.turn_to_passes()
     return centers
 
 

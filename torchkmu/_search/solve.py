@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkmu._compute.bags import packed
 from torchkmu._compute.draw import Chance
+from torchkmu._compute.exact import skips_int8
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._search import retake, samples
@@ -73,8 +74,6 @@ class Solver:
     def solve(self, centers: Tensor | None) -> Solution:
         given, self.rows = self.rows, samples.unmasked(self.rows, self.k, self.capacity)
         goal, centers = self._goal(centers)
-        if goal is not given:
-            self.clock.reserve_for_preparing(given)
         solution, misled = self._fit(goal, centers, given)
         for _ in range(MAX_RETAKES):
             if not (misled and self._affords_retake(goal)):
@@ -103,6 +102,7 @@ class Solver:
             unpacked, goal = goal, packed(goal)
             if self.rows is unpacked:
                 self.rows = goal
+        self.clock.reserve_for_preparing(given if some_masked else self.rows)
         whole = self._finder(goal)
         run, first, misled = self._grow(centers, whole)
         if misled:
@@ -117,7 +117,7 @@ class Solver:
         if rows is not self.rows:
             run = self._over(self.rows, centers, whole)
             if "callback" not in stop_reasons:
-                centers = self._sweep(run, centers)
+                centers = self._sweep(run, centers, rows.total)
         if some_masked:
             run = self._over(given, centers, whole)
         labeling = finish(run, centers, self.center_dtype, self.capacity)
@@ -161,6 +161,8 @@ class Solver:
         rows, *larger = samples.leading_up_to(whole, k, settings, self.chance) if warm else [goal]
         run = self._run(rows, whole)
         state = [start(run, centers)]
+        if 0 < self.clock.left < math.inf:
+            self.clock.reserve_for_floats(k, skips_int8(whole, state[0].centers))
         if rows is not self.rows:
             self.clock.grant_grace()
         self._hurry(run, state[0], goal)
@@ -242,14 +244,15 @@ class Solver:
         sse = best.sse()
         return refilled(best, run, stop_reasons), initial_sse, sse, stop_reasons
 
-    def _sweep(self, run: Run, centers: Tensor) -> Tensor:
-        """The centers after some steps over all rows.
+    def _sweep(self, run: Run, centers: Tensor, seen: int) -> Tensor:
+        """The centers of a sample of `seen` rows, after some steps over all.
 
         Such a step reads the rows afresh, and so costs about as much as the final labels. A single
         center gets its one step, to the mean, whatever the effort.
         """
+        self.clock.turn_to_passes()
         passes = 1 if self.k == 1 else _sweeps(run.settings)
-        if passes > 1 and (count := portions_for(run, centers)):
+        if passes > 1 and (count := portions_for(run, centers, seen)):
             centers = in_portions(run, centers, count, math.ceil(passes / SWEEPS_PER_PORTIONED))
             passes = 1
         for _ in range(passes):

@@ -46,7 +46,7 @@ def resume(run: Run, centers: Tensor) -> Partition:
     A center that gets no rows is the first to jump. Seeding it anew would cost a second pass.
     """
     run.finder.calibrate(centers)
-    with run.budget.clock.timing_a_pass():
+    with run.budget.clock.timing_a_pass(run.rows, run.finder.has_cheap_products):
         partition = _assign(run, centers)
         # The sums are about the given centers, so their spread is the SSE of those.
         spread = partition.clusters.spread.view(run.rows.problems, -1)
