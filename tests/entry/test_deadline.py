@@ -10,7 +10,8 @@ from tests import oracle
 from tests.oracle import check, randn
 from tests.search.runs import run_on
 from torchkmu._compute import onednn
-from torchkmu._search import budget, portions, settings, solve
+from torchkmu._search import portions, settings, solve
+from torchkmu._search.clock import Clock
 
 
 @pytest.mark.parametrize("init", ["k-means++", "greedy-k-means++"])
@@ -34,14 +35,14 @@ def test_with_no_time_at_all_rare_rows_still_get_the_spare_centers(distinct):
 @pytest.fixture
 def now(monkeypatch):
     """The time, in a list, on a clock that counts work."""
-    now, charge = [0.0], budget.Clock.charge
+    now, charge = [0.0], Clock.charge
 
     def tick(clock, work):
         now[0] += work / 1e10
         charge(clock, work)
 
-    monkeypatch.setattr(budget.Clock, "charge", tick)
-    monkeypatch.setattr(budget.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(Clock, "charge", tick)
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
     return now
 
 
@@ -101,7 +102,7 @@ def test_with_no_time_for_more_rows_the_first_sample_gets_the_last_search(now):
 
 def test_with_no_time_at_all_a_sample_still_gets_a_step(now, monkeypatch):
     graced = hurried(now, 0, n=30_000)
-    monkeypatch.setattr(budget, "GRACE", 0)
+    monkeypatch.setattr("torchkmu._search.clock.GRACE", 0)
     assert graced.sse < 0.995 * hurried(now, 0, n=30_000).sse
 
 
@@ -176,7 +177,7 @@ def test_steps_over_all_rows_are_timed_like_the_labels_and_named_if_left_out(now
     monkeypatch.setattr(solve, "sweep", lambda *a, **k: began.append(now[0]) or sweep(*a, **k))
     assert torchkmu.fit(data, 8, seed=0).stop_reason != "max_time"
     (first, second), end = began, now[0]
-    labels_time = budget.Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
+    labels_time = Clock(oracle.rows_of(data), 8, 0, None).final_work / 1e10
     assert second - first == pytest.approx(labels_time)
     began[:], now[0] = [], 0.0
     bound = torchkmu.fit(data, 8, max_time=end + (second - first) / 2, seed=0)
@@ -229,7 +230,7 @@ def test_part_of_a_pass_in_portions_gains_more_than_a_whole_step(now):
 @pytest.mark.parametrize(("decay", "in_floats"), [(0, False), (1.5, True)])
 def test_more_time_is_kept_for_labels_that_int8_cannot_settle(now, monkeypatch, decay, in_floats):
     data = randn(20_000, 128) * torch.arange(1, 129) ** -decay
-    monkeypatch.setattr(budget.Clock, "reserve_for_floats", reserve := Mock())
+    monkeypatch.setattr(Clock, "reserve_for_floats", reserve := Mock())
     torchkmu.fit(data, 256, effort="fast", max_time=100, seed=0)
     reserve.assert_called_once_with(256, in_floats)
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 import torchkmu
 from torchkmu._compute.draw import Chance
 from torchkmu._compute.finder import Finder
-from torchkmu._search.budget import Budget, Clock
+from torchkmu._search.budget import Budget
+from torchkmu._search.clock import Clock
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import EFFORTS

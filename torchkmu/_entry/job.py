@@ -22,7 +22,7 @@ from torchkmu._entry.result import Result
 from torchkmu._entry.units import Units
 from torchkmu._entry.watch import Watch
 from torchkmu._entry.waves import in_waves
-from torchkmu._search.budget import Clock
+from torchkmu._search.clock import Clock
 from torchkmu._search.settings import Settings
 from torchkmu._search.solution import Solution
 from torchkmu._search.solve import Solver

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchkmu._compute.indexing import index_of
 from torchkmu._compute.line import LINE_BYTES, Line
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import Clock
+from torchkmu._search.clock import Clock
 from torchkmu._search.stretches import condensed, divided
 
 # With more centers, the rounds are too many and too long.

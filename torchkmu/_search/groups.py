@@ -13,9 +13,9 @@ from torch import Tensor
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.table import gaps_among
-from torchkmu._search.budget import step_work
 from torchkmu._search.means import Means
 from torchkmu._search.run import Run
+from torchkmu._search.work import step_work
 
 # In one column, chance leaves gaps as wide as those between groups.
 MIN_COLUMNS = 2

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
 from torchkmu._search import giants
-from torchkmu._search.budget import ROUND_STEPS, step_work
 from torchkmu._search.neighbors import exits_of, protected
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.shifts import Plan, or_shift
 from torchkmu._search.splits import Splits, principal_splits, random_splits
+from torchkmu._search.work import ROUND_STEPS, step_work
 
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
 # therefore blurred by this share, and by that much more for each of the last few retries.

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchkmu._compute.indexing import index_of
 from torchkmu._compute.nearest import Nearest
 from torchkmu._search import hartigan
-from torchkmu._search.budget import SPARE_WORK
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import MAX_STEPS
 from torchkmu._search.skew import weight_of_errors
 from torchkmu._search.stale import stale_rows
+from torchkmu._search.work import SPARE_WORK
 
 # The means of small clusters jitter more than they travel. With this many rows a center, only half
 # the momentum is used.

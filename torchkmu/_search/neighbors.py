@@ -9,10 +9,10 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.indexing import take
 from torchkmu._compute.rows import square_norm
 from torchkmu._compute.sums import least_by_label
-from torchkmu._search.budget import search_work
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
+from torchkmu._search.work import search_work
 
 # With this many columns, a cluster of several distinct groups has its center near the middle of the
 # data, and so is the runner-up of most rows. Left to steps, it would take in every group that loses

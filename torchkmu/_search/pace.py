@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchkmu._search.budget import step_work
 from torchkmu._search.run import Run
+from torchkmu._search.work import step_work
 
 # A success is followed by this many times the jumps, and a failure by half.
 REGROWTH = 1.5

@@ -14,10 +14,10 @@ from torchkmu._compute.draw import sample_by
 from torchkmu._compute.hardware import Hardware
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.sums import sum_by_label
-from torchkmu._search.budget import STEP_WORK
 from torchkmu._search.labels import labeled
 from torchkmu._search.means import Means
 from torchkmu._search.run import Run
+from torchkmu._search.work import STEP_WORK
 
 # A portion has at least this many rows for each center, and this many in all.
 ROWS_PER_CENTER, FEWEST_ROWS = 64, 4096

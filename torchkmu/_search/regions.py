@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.team import Team
-from torchkmu._search.budget import step_work
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
+from torchkmu._search.work import step_work
 
 # With more links than this for each cluster, as in many dimensions, all are in one region.
 MAX_LINKS = 2

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchkmu._compute.draw import Chance, sample_by
 from torchkmu._compute.rows import Rows
 from torchkmu._search import samples
-from torchkmu._search.budget import Clock, pass_work
+from torchkmu._search.clock import Clock
 from torchkmu._search.labels import Labeling
+from torchkmu._search.work import pass_work
 
 # All rows have a larger error than a fair sample of them promises: by up to this share by chance,
 # and by this over the sample's rows for each center, since the centers were fitted to those.

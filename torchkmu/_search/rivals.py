@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import SEARCH_BYTES, Rows
-from torchkmu._search.budget import Budget, budget_work, step_work
+from torchkmu._search.budget import Budget
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import EFFORTS
 from torchkmu._search.start import resume
 from torchkmu._search.warm import fitted
+from torchkmu._search.work import budget_work, step_work
 
 # With more centers, fits end too close to each other for a choice to pay.
 MOST_CENTERS = 128

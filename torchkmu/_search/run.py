@@ -10,8 +10,9 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.neighborhoods import Neighborhoods
 from torchkmu._compute.rows import Rows
 from torchkmu._compute.shortlists import Shortlists
-from torchkmu._search.budget import SEARCHED_WORK, Budget, step_work
+from torchkmu._search.budget import Budget
 from torchkmu._search.settings import Settings
+from torchkmu._search.work import SEARCHED_WORK, step_work
 
 # In many columns, a center's drift is mostly across the line to a row. A lazy step at first counts
 # it for this power of the columns, and later for as little as this.

@@ -9,8 +9,9 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.indexing import index_of
 from torchkmu._compute.nearest import DIRECTLY
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import Clock, step_work
+from torchkmu._search.clock import Clock
 from torchkmu._search.settings import Settings
+from torchkmu._search.work import step_work
 
 # Each sample has this many times the rows of the one before. The first of several has at least this
 # many rows for each center, and any has this many in all.

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchkmu._compute.draw import draw
 from torchkmu._compute.sketch import Sketch
 from torchkmu._compute.table import DistanceTable, gaps_among
-from torchkmu._search.budget import step_work
 from torchkmu._search.run import Run
+from torchkmu._search.work import step_work
 
 SEEDINGS = ("k-means++", "greedy-k-means++", "random")
 

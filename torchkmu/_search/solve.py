@@ -14,7 +14,8 @@ from torchkmu._compute.exact import skips_int8
 from torchkmu._compute.finder import Finder
 from torchkmu._compute.rows import Rows
 from torchkmu._search import retake, samples
-from torchkmu._search.budget import Budget, Clock, budget_work, pass_work
+from torchkmu._search.budget import Budget
+from torchkmu._search.clock import Clock
 from torchkmu._search.cuts import cut_up
 from torchkmu._search.finish import finish, refilled
 from torchkmu._search.groups import means_of_groups
@@ -29,6 +30,7 @@ from torchkmu._search.settings import Settings, after_cuts, in_haste
 from torchkmu._search.solution import Solution
 from torchkmu._search.start import resume, start
 from torchkmu._search.warm import Handover, fitted, warm_up, warmed
+from torchkmu._search.work import budget_work, pass_work
 
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torchkmu._compute.indexing import index_of
-from torchkmu._search.budget import search_work
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
+from torchkmu._search.work import search_work
 
 # Below this much work a pass, searching all rows is quicker than choosing among them.
 MIN_WORK = 5e6

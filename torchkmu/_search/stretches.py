@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchkmu._compute.line import Line
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import Clock
+from torchkmu._search.clock import Clock
 
 # Each round of splits adds this share to the stretches.
 GROWTH = 0.5

@@ -6,13 +6,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchkmu._compute.rows import Rows
-from torchkmu._search.budget import budget_work, pass_work
 from torchkmu._search.lloyd import polish
 from torchkmu._search.loop import search
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.settings import Settings
 from torchkmu._search.start import start
+from torchkmu._search.work import budget_work, pass_work
 
 # A fit of a smaller sample gets the effort's passes, within these bounds: much of a finer fit would
 # not carry over.

@@ -3,8 +3,14 @@ from dataclasses import replace
 import pytest
 
 from tests.oracle import randn, rows_of
-from torchkmu._search import budget
-from torchkmu._search.settings import EFFORTS
+from torchkmu._search.clock import (
+    GRACE,
+    OUTPACED_SAMPLE_WORK,
+    OUTPACED_WORK,
+    SETUP_WORK,
+    UNPREPARED_WORK,
+    Clock,
+)
 
 ROWS, DEADLINE = rows_of(randn(10_000, 50)), 10
 VALUES = ROWS.data.numel()
@@ -14,8 +20,8 @@ VALUES = ROWS.data.numel()
 def clock(monkeypatch):
     """On a time that passes only by `clock.work(amount, pace)`."""
     now = [0.0]
-    monkeypatch.setattr(budget.time, "perf_counter", lambda: now[0])
-    clock = budget.Clock(ROWS, 4000, 0.0, DEADLINE)
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    clock = Clock(ROWS, 4000, 0.0, DEADLINE)
 
     def work(amount, pace):
         now[0] += amount / pace
@@ -27,7 +33,7 @@ def clock(monkeypatch):
 
 def first_pass(clock, amount, pace, rows=ROWS, cheap_products=False):
     with clock.timing_a_pass(rows, cheap_products):
-        clock.work(amount, pace * amount / (amount + budget.SETUP_WORK))
+        clock.work(amount, pace * amount / (amount + SETUP_WORK))
 
 
 @pytest.mark.parametrize("amount", [1e7, 1e8])
@@ -66,7 +72,7 @@ def test_rows_that_need_preparing_leave_less_time(clock, reading, times):
     for _ in range(2):  # as for a second sample
         clock.reserve_for_preparing(replace(ROWS, **reading))
     clock.charge(0)
-    assert usual - clock.left == pytest.approx(times * budget.UNPREPARED_WORK * VALUES, abs=1)
+    assert usual - clock.left == pytest.approx(times * UNPREPARED_WORK * VALUES, abs=1)
 
 
 def test_the_pace_of_cheap_products_is_not_that_of_reading_all_rows(clock):
@@ -76,10 +82,10 @@ def test_the_pace_of_cheap_products_is_not_that_of_reading_all_rows(clock):
         first_pass(clock, 1e9, 1e10, rows, cheap_products)
         return (clock.final_work - usual) / VALUES
 
-    assert extra(sample, True) == budget.OUTPACED_SAMPLE_WORK
-    assert extra(ROWS, True) == budget.OUTPACED_WORK
+    assert extra(sample, True) == OUTPACED_SAMPLE_WORK
+    assert extra(ROWS, True) == OUTPACED_WORK
     clock.reserve_for_floats(4000, needed=True)
-    assert extra(ROWS, True) == budget.OUTPACED_WORK + 4000
+    assert extra(ROWS, True) == OUTPACED_WORK + 4000
     assert extra(ROWS, False) == 0
 
 
@@ -97,18 +103,12 @@ def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):
     clock.work(2 * DEADLINE * 1e10, 1e10)
     assert clock.left < 0
     clock.grant_grace()
-    assert clock.left == pytest.approx(budget.GRACE * clock.final_work)
+    assert clock.left == pytest.approx(GRACE * clock.final_work)
     clock.work(1.01 * clock.left, 1e10)
     assert clock.left < 0
 
 
-@pytest.mark.parametrize("k", [2, 100, 2000, 5000, 10_000])
-def test_a_greater_effort_allows_much_more_work_however_small_the_clusters(k):
-    fast, balanced, best = (budget.budget_work(ROWS, k, effort) for effort in EFFORTS.values())
-    assert 1.8 * fast < balanced < best / 1.8
-
-
 def test_little_more_time_is_kept_to_label_one_column_by_many_centers_than_by_few():
     rows = rows_of(randn(100_000, 1))
-    few, many = (budget.Clock(rows, k, 0.0, DEADLINE).final_work for k in (4, 4096))
+    few, many = (Clock(rows, k, 0.0, DEADLINE).final_work for k in (4, 4096))
     assert few < many < 1.1 * few
