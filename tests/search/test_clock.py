@@ -99,6 +99,16 @@ def test_passes_are_planned_at_their_own_pace_after_slow_steps(clock, keep_one):
     assert clock.left == pytest.approx((DEADLINE - clock.elapsed) * 4e10 - kept)
 
 
+def test_slow_portions_do_not_add_to_the_time_for_the_labels(clock):
+    first_pass(clock, 1e9, 1e10)
+    for _ in range(40):
+        clock.work(1e9, 4e10)
+    clock.turn_to_passes()
+    while clock.left > 0:
+        clock.work(1e7, 1e9)
+    assert DEADLINE - clock.elapsed == pytest.approx(clock.final_work / 4e10, abs=0.01)
+
+
 def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):
     clock.work(2 * DEADLINE * 1e10, 1e10)
     assert clock.left < 0

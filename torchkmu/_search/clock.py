@@ -90,8 +90,9 @@ class Clock:
         self._plan(0.0)
 
     def turn_to_passes(self, *, keep_one: bool = False) -> None:
-        """Plan at their pace, however slow the last steps were. `left` can leave out a last one."""
-        self.recent_time = min(self.recent_time, self.recent_work / max(self.pass_pace, 1))
+        """Plan at the labels' pace, and hold on to it. `left` can leave out a last pass."""
+        self.pass_pace = max(self.pass_pace, self._pace, 1)
+        self.recent_time = self.recent_work / self.pass_pace
         self.keeps_a_pass = keep_one
         self._plan(0.0)
 
@@ -103,10 +104,14 @@ class Clock:
         self._plan(min(work, self.last_work))
         self.charged_at, self.last_work = now, work
 
+    @property
+    def _pace(self) -> float:
+        return self.recent_work / max(self.recent_time, 1e-9)
+
     def _plan(self, step: float) -> None:
         """A `step` that has begun is finished, so it begins only if there is time for half."""
         if self.max_time < math.inf:
-            pace = self.recent_work / max(self.recent_time, 1e-9)
+            pace = self._pace
             kept = (1 + self.keeps_a_pass) * self.final_work / max(pace, self.pass_pace, 1)
             spare = self.max_time - self.elapsed - kept
             self.left = max(self.team.least(spare * pace - step / 2), self.graced - self.done)

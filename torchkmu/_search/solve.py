@@ -40,6 +40,8 @@ SWEEPS_PER_PORTIONED = 3
 MAX_RETAKES = 2
 # Labels that need not be exact cost this share of the final ones.
 ROUGH_SHARE = 0.5
+# A step over all rows needs this share of its time, so that one slow portion does not cancel it.
+NEARLY = 0.9
 
 
 class Watcher(Protocol):
@@ -258,7 +260,7 @@ class Solver:
             centers = in_portions(run, centers, count, math.ceil(passes / SWEEPS_PER_PORTIONED))
             passes = 1
         for _ in range(passes):
-            if not self.clock.affords(self.clock.final_work):
+            if not self.clock.affords(NEARLY * self.clock.final_work):
                 break
             centers = sweep(run.finder, centers, exact=False)
             self.clock.charge(self.clock.final_work)
