@@ -232,7 +232,7 @@ def test_more_time_is_kept_for_labels_that_int8_cannot_settle(now, monkeypatch, 
     data = randn(20_000, 128) * torch.arange(1, 129) ** -decay
     monkeypatch.setattr(Clock, "reserve_for_floats", reserve := Mock())
     torchkmu.fit(data, 256, effort="fast", max_time=100, seed=0)
-    reserve.assert_called_once_with(256, in_floats)
+    reserve.assert_called_once_with(needed=in_floats)
 
 
 @pytest.mark.parametrize("callback", [None, lambda _: False], ids=["alone", "watched"])

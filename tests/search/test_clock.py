@@ -84,9 +84,17 @@ def test_the_pace_of_cheap_products_is_not_that_of_reading_all_rows(clock):
 
     assert extra(sample, True) == OUTPACED_SAMPLE_WORK
     assert extra(ROWS, True) == OUTPACED_WORK
-    clock.reserve_for_floats(4000, needed=True)
+    clock.reserve_for_floats(needed=True)
     assert extra(ROWS, True) == OUTPACED_WORK + 4000
     assert extra(ROWS, False) == 0
+
+
+def test_the_pace_of_a_pass_is_trusted_less_with_few_centers():
+    clocks = [Clock(ROWS, k, 0.0, DEADLINE) for k in (40, 140, 400, 4000)]
+    for clock in clocks:
+        with clock.timing_a_pass(ROWS, cheap_products=True):
+            clock.charge(1e9)
+    assert [clock.outpaced_work - OUTPACED_WORK for clock in clocks] == [200, 100, 0, 0]
 
 
 @pytest.mark.parametrize("keep_one", [False, True])

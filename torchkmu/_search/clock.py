@@ -14,7 +14,10 @@ FINAL_ROW_WORK, FINAL_VALUE_WORK = 11_000, 120
 UNPREPARED_WORK = 250
 # And this much more at the pace of cheap products, as in int8: reading gets no quicker with them.
 # The second number is for a sample's pace, which is slower since its rows lie apart.
-OUTPACED_WORK, OUTPACED_SAMPLE_WORK = 340, 220
+OUTPACED_WORK, OUTPACED_SAMPLE_WORK = 300, 220
+# Rows in order are summed sooner than they are charged for, which flatters the pace of a pass that
+# does little else. So each center short of this many adds one to the first of those numbers.
+FEW_CENTERS = 240
 # The final labels cost this much to set up, and so does the first pass over a sample. Left out, a
 # small sample would make the pace seem slow.
 SETUP_WORK = 2e8
@@ -32,6 +35,8 @@ class Clock:
     Attributes:
         left: That work, beyond the final labels.
         hurried: Whether the deadline has changed the plan.
+        chores: How many things must be done to a value as it is read for the labels.
+        outpaced_work, float_work: What a value adds to the labels while products are cheap.
     """
 
     def __init__(self, rows: Rows, k: int, began: float, max_time: float | None) -> None:
@@ -41,7 +46,7 @@ class Clock:
         count = rows.problems * rows.total
         compared = k if rows.d > 1 else k.bit_length()  # one column gets a binary search
         self.labeling_work = SETUP_WORK + step_work(rows, compared) + FINAL_ROW_WORK * count
-        self.total, self.values = rows.total, count * rows.d
+        self.k, self.total, self.values = k, rows.total, count * rows.d
         self.chores = self.outpaced_work = self.float_work = 0
         self.charged_at = self.elapsed
         self.done = self.last_work = self.graced = 0.0
@@ -69,9 +74,9 @@ class Clock:
         """The final labels will read these."""
         self.chores = int(self.team.most((not rows.is_packed) + rows.rescaled))
 
-    def reserve_for_floats(self, k: int, needed: bool) -> None:
+    def reserve_for_floats(self, *, needed: bool) -> None:
         """If the labels cannot be found in int8, their products take about twice as long."""
-        self.float_work = k * int(self.team.most(needed))
+        self.float_work = self.k * int(self.team.most(needed))
 
     def grant_grace(self) -> None:
         self.graced = self.done + GRACE * self.final_work
@@ -82,7 +87,8 @@ class Clock:
         """Seeding says little of the pace of steps, and lazy steps little of the final labels'."""
         self.outpaced_work = 0
         if self.max_time < math.inf and self.team.most(cheap_products):
-            self.outpaced_work = OUTPACED_WORK if rows.total == self.total else OUTPACED_SAMPLE_WORK
+            in_order = OUTPACED_WORK + max(FEW_CENTERS - self.k, 0)
+            self.outpaced_work = in_order if rows.total == self.total else OUTPACED_SAMPLE_WORK
         began, done = self.elapsed, self.done
         self.charged_at, self.recent_work, self.recent_time = began, 0.0, 0.0
         yield

@@ -166,7 +166,7 @@ class Solver:
         run = self._run(rows, whole)
         state = [start(run, centers)]
         if 0 < self.clock.left < math.inf:
-            self.clock.reserve_for_floats(k, skips_int8(whole, state[0].centers))
+            self.clock.reserve_for_floats(needed=skips_int8(whole, state[0].centers))
         if rows is not self.rows:
             self.clock.grant_grace()
         self._hurry(run, state[0], goal)
