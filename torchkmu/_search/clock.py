@@ -97,7 +97,7 @@ class Clock:
 
     def turn_to_passes(self, *, keep_one: bool = False) -> None:
         """Plan at the labels' pace, and hold on to it. `left` can leave out a last pass."""
-        self.pass_pace = max(self.pass_pace, self._pace, 1)
+        self.pass_pace = self._labels_pace
         self.recent_time = self.recent_work / self.pass_pace
         self.keeps_a_pass = keep_one
         self._plan(0.0)
@@ -114,10 +114,13 @@ class Clock:
     def _pace(self) -> float:
         return self.recent_work / max(self.recent_time, 1e-9)
 
+    @property
+    def _labels_pace(self) -> float:
+        return max(self._pace, self.pass_pace, 1)
+
     def _plan(self, step: float) -> None:
         """A `step` that has begun is finished, so it begins only if there is time for half."""
         if self.max_time < math.inf:
-            pace = self._pace
-            kept = (1 + self.keeps_a_pass) * self.final_work / max(pace, self.pass_pace, 1)
+            kept = (1 + self.keeps_a_pass) * self.final_work / self._labels_pace
             spare = self.max_time - self.elapsed - kept
-            self.left = max(self.team.least(spare * pace - step / 2), self.graced - self.done)
+            self.left = max(self.team.least(spare * self._pace - step / 2), self.graced - self.done)

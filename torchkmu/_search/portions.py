@@ -35,13 +35,13 @@ WITH_A_STEP = 1.5
 GOLDEN = 40503
 
 
-def portions_for(run: Run, centers: Tensor, fitted: int) -> int:
-    """How many a pass should have, after the search of so many `fitted` rows.
+def portions_for(run: Run, centers: Tensor, seen: int) -> int:
+    """How many a pass should have, after the search of a sample of `seen` rows.
 
     Zero if rows or time are short, or the rows are on disk.
     """
     rows, clock, least = run.rows, run.budget.clock, max(ROWS_PER_CENTER * run.k, FEWEST_ROWS)
-    passes = min(max(SAMPLES * fitted / rows.total, 1 / FEWEST), WITH_A_STEP)
+    passes = min(max(SAMPLES * seen / rows.total, 1 / FEWEST), WITH_A_STEP)
     if rows.total < FEWEST * least or not clock.affords(passes * clock.final_work):
         return 0
     if rows.team.counts(_is_on_disk(rows)) != [0]:
