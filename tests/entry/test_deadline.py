@@ -56,6 +56,21 @@ def test_a_fit_ends_near_its_deadline(now):
     assert sses == sorted(sses, reverse=True)
 
 
+@pytest.mark.parametrize("deadline", [0.22, 0.24, 0.26])
+def test_with_few_centers_a_larger_sample_is_cut_to_the_time_for_summing_it(
+    now, monkeypatch, deadline
+):
+    monkeypatch.setattr(solve, "finish", finish := Mock(wraps=solve.finish))
+    torchkmu.fit(randn(30_000, 64), 16, max_time=deadline, seed=0)
+    assert finish.call_args.args[0].budget.clock.left > -1e8
+
+
+@pytest.mark.parametrize(("deadline", "rounds"), [(0.28, 0), (0.45, 1)])
+def test_with_few_centers_a_round_needs_time_for_its_splits(now, deadline, rounds):
+    result = torchkmu.fit(randn(12_000, 256), 16, max_time=deadline, seed=0)
+    assert len(result.history) == rounds
+
+
 @pytest.fixture
 def began(now, monkeypatch):
     """When the search of each larger sample began, on the clock `now`."""

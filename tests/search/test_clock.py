@@ -4,6 +4,7 @@ import pytest
 
 from tests.oracle import randn, rows_of
 from torchkmu._search.clock import (
+    CLOSING_WORK,
     GRACE,
     OUTPACED_SAMPLE_WORK,
     OUTPACED_WORK,
@@ -45,7 +46,7 @@ def test_the_final_labels_are_planned_at_the_pace_of_a_pass_unless_steps_are_qui
     first_pass(clock, amount, pass_pace)
     for _ in range(60):
         clock.work(1e9, 1e10)
-    spare = DEADLINE - clock.elapsed - clock.final_work / final_pace
+    spare = DEADLINE - clock.elapsed - (clock.final_work + CLOSING_WORK) / final_pace
     assert clock.left == pytest.approx(spare * 1e10 - 1e9 / 2)
 
 
@@ -53,7 +54,7 @@ def test_the_final_labels_are_planned_at_the_pace_of_a_pass_unless_steps_are_qui
 def test_steps_end_within_half_a_step_of_the_time_for_the_labels(clock, step):
     while clock.left > 0:
         clock.work(step, 1e10)
-    assert abs(clock.done + clock.final_work - DEADLINE * 1e10) <= step / 2
+    assert abs(clock.done + clock.final_work + CLOSING_WORK - DEADLINE * 1e10) <= step / 2
 
 
 @pytest.mark.parametrize(
@@ -103,7 +104,7 @@ def test_passes_are_planned_at_their_own_pace_after_slow_steps(clock, keep_one):
     for _ in range(20):
         clock.work(1e8, 1e9)
     clock.turn_to_passes(keep_one=keep_one)
-    kept = (1 + keep_one) * clock.final_work
+    kept = (1 + keep_one) * clock.final_work + CLOSING_WORK
     assert clock.left == pytest.approx((DEADLINE - clock.elapsed) * 4e10 - kept)
 
 
@@ -114,7 +115,8 @@ def test_slow_portions_do_not_add_to_the_time_for_the_labels(clock):
     clock.turn_to_passes()
     while clock.left > 0:
         clock.work(1e7, 1e9)
-    assert DEADLINE - clock.elapsed == pytest.approx(clock.final_work / 4e10, abs=0.01)
+    kept = clock.final_work + CLOSING_WORK
+    assert DEADLINE - clock.elapsed == pytest.approx(kept / 4e10, abs=0.01)
 
 
 def test_the_grace_counts_from_when_it_is_granted_and_runs_out(clock):

@@ -21,6 +21,8 @@ FEW_CENTERS = 240
 # The final labels cost this much to set up, and so does the first pass over a sample. Left out, a
 # small sample would make the pace seem slow.
 SETUP_WORK = 2e8
+# Ending the search and building the result cost this much.
+CLOSING_WORK = 3e8
 # The labels must be paid for anyway, so a sample's steps get this share of that however late it is.
 GRACE = 0.05
 # At each charge, the earlier ones count this much less for the pace. The first are the slowest.
@@ -121,6 +123,6 @@ class Clock:
     def _plan(self, step: float) -> None:
         """A `step` that has begun is finished, so it begins only if there is time for half."""
         if self.max_time < math.inf:
-            kept = (1 + self.keeps_a_pass) * self.final_work / self._labels_pace
-            spare = self.max_time - self.elapsed - kept
+            kept = (1 + self.keeps_a_pass) * self.final_work + CLOSING_WORK
+            spare = self.max_time - self.elapsed - kept / self._labels_pace
             self.left = max(self.team.least(spare * self._pace - step / 2), self.graced - self.done)

@@ -13,7 +13,7 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.shifts import Plan, or_shift
 from torchkmu._search.splits import Splits, principal_splits, random_splits
-from torchkmu._search.work import ROUND_STEPS, step_work
+from torchkmu._search.work import choosing_work
 
 # A principal split has little luck in it, so a retry would repeat the failure. The rankings are
 # therefore blurred by this share, and by that much more for each of the last few retries.
@@ -48,7 +48,7 @@ class Jumps(NamedTuple):
 def choose(best: Partition, run: Run, counts: np.ndarray, failures: np.ndarray) -> Jumps:
     """Up to `counts[b]` jumps in problem b, whose last `failures[b]` single ones have failed."""
     rows, m = run.rows, int(counts.max())
-    run.budget.charge(ROUND_STEPS * step_work(rows, run.k, 0))
+    run.budget.charge(choosing_work(rows, run.k))
     failures = failures.clip(GROPING_FAILURES * run.groping, MAX_FAILURES)
     blur = torch.from_numpy((BLUR + BLUR_PER_FAILURE * failures)[:, None])
     wanted = torch.from_numpy(np.arange(m) < counts[:, None]).to(rows.device)

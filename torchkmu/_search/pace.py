@@ -3,7 +3,8 @@
 import numpy as np
 
 from torchkmu._search.run import Run
-from torchkmu._search.work import step_work
+from torchkmu._search.splits import splitting_work
+from torchkmu._search.work import choosing_work, step_work
 
 # A success is followed by this many times the jumps, and a failure by half.
 REGROWTH = 1.5
@@ -65,11 +66,12 @@ class Pace:
     def deadline_reason(self) -> str:
         """The reason to stop if no time is left for a round.
 
-        Making the jumps costs about a full step. Less time is better spent on cheap steps.
+        Making the jumps costs about a full step, or more with few centers. Less time is better
+        spent on cheap steps.
         """
-        budget = self.run.budget
-        has_time = budget.clock.left > budget.kept + step_work(self.run.rows, self.run.k)
-        return "" if has_time else "max_time"
+        rows, k, budget = self.run.rows, self.run.k, self.run.budget
+        needed = max(step_work(rows, k), choosing_work(rows, k) + splitting_work(rows))
+        return "" if budget.clock.left > budget.kept + needed else "max_time"
 
     def stop_reason(self) -> str:
         """What has run out, if anything has."""

@@ -12,7 +12,7 @@ from torchkmu._compute.rows import Rows
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._search.budget import Budget
 from torchkmu._search.settings import Settings
-from torchkmu._search.work import SEARCHED_WORK, step_work
+from torchkmu._search.work import charged_work
 
 # In many columns, a center's drift is mostly across the line to a row. A lazy step at first counts
 # it for this power of the columns, and later for as little as this.
@@ -24,10 +24,6 @@ CAUTION_POWER, MIN_CAUTION = -0.2, 0.02
 STAMPEDE = 0.6
 # Unit centers follow their rows so closely that calmed steps freeze, so calming starts later.
 SPHERICAL_STAMPEDE = 0.8
-
-# A GPU searches all rows where a CPU would choose. It is charged for about as many as a CPU pays
-# for, so that an effort gives the same error on both.
-GPU_SHARE = 0.25
 
 
 @dataclass
@@ -87,10 +83,7 @@ class Run:
 
         The search has this `cost`, as a share of a full one.
         """
-        handling = searched * SEARCHED_WORK
-        if self.rows.hardware.gpu and searched == self.rows.problems * self.rows.total:
-            searched, handling = searched * GPU_SHARE, handling * GPU_SHARE
-        self.budget.charge(step_work(self.rows, self.k, searched * cost, summed) + handling)
+        self.budget.charge(charged_work(self.rows, self.k, searched, summed, cost))
 
     def calibrate(self, centers: Tensor, sse: np.ndarray) -> None:
         """As clusters get tighter, the finder may need more precision. Check at each halving."""

@@ -11,7 +11,7 @@ from torchkmu._compute.nearest import DIRECTLY
 from torchkmu._compute.rows import Rows
 from torchkmu._search.clock import Clock
 from torchkmu._search.settings import Settings
-from torchkmu._search.work import step_work
+from torchkmu._search.work import first_step_work
 
 # Each sample has this many times the rows of the one before. The first of several has at least this
 # many rows for each center, and any has this many in all.
@@ -28,7 +28,7 @@ UNEVEN, NEIGHBOR = 2.1, 8
 MANY_MASKED = 0.1
 # Before a deadline, a sample is cut so that there is time for this many passes over it. It is
 # worth fitting only with this many times the rows of the last.
-FEWEST_PASSES, LEAST_GROWTH = 1.5, 1.5
+FEWEST_PASSES, LEAST_GROWTH = 1.2, 1.5
 
 
 def unmasked(rows: Rows, k: int, capacity: float) -> Rows:
@@ -94,7 +94,7 @@ def part_of(rows: Rows, size: float, chance: Chance, lengths: Lengths | None = N
 
 def affordable(wanted: Rows, fitted: Rows, k: int, clock: Clock) -> float:
     """How many `wanted` rows there is time for. Zero if they add too little to those `fitted`."""
-    size = wanted.total * clock.left / (FEWEST_PASSES * step_work(wanted, k))
+    size = wanted.total * clock.left / (FEWEST_PASSES * first_step_work(wanted, k))
     return size if size >= LEAST_GROWTH * fitted.total else 0
 
 

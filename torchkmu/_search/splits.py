@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.offsets import Offsets
-from torchkmu._compute.rows import square_norm, unit_length
+from torchkmu._compute.rows import Rows, square_norm, unit_length
 from torchkmu._search import giants
 from torchkmu._search.far import set_far_rows_apart
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
+from torchkmu._search.work import sum_work
 
 # The paper's offset, as a share of the cluster's RMS radius.
 EPSILON = 0.01
@@ -56,6 +57,15 @@ def principal_splits(
     return offsets, gains
 
 
+def splitting_work(rows: Rows) -> float:
+    """That of the principal splits of a few clusters."""
+    return sum_work(rows, (ITERATIONS + 1) * min(_shared_rows(rows), rows.problems * rows.total))
+
+
+def _shared_rows(rows: Rows) -> float:
+    return min(SHARED_ROWS, SHARED_VALUES / rows.d) * rows.problems
+
+
 def _halves(best: Partition, run: Run, sample: Offsets) -> tuple[Tensor, Tensor]:
     rows, m = run.rows, len(sample.centers)
     offsets, axes = sample.quickest(best.clusters.bags), run.chance.normal(sample.centers)
@@ -77,8 +87,7 @@ def _sample(best: Partition, run: Run, targets: Tensor, errors: Tensor) -> Offse
     """
     rows, near = run.rows, best.near
     counts = targets.new_zeros(len(errors)).index_add_(0, targets, torch.ones_like(targets))
-    shared = min(SHARED_ROWS, SHARED_VALUES / rows.d)
-    size = max(SAMPLE_ROWS, shared * rows.problems / len(targets))
+    size = max(SAMPLE_ROWS, _shared_rows(rows) / len(targets))
     sizes = torch.full_like(errors, size).masked_fill_(counts > 1, max(size, giants.ROWS_PER_JUMP))
     index = index_of((counts > 0).index_select(0, near.labels))
     labels, weights, first = (

@@ -14,6 +14,9 @@ REDUCTION_COLUMNS = 48
 STEP_WORK, ROW_WORK, CENTER_WORK = 3e7, 900, 400
 # Deciding where a searched row goes, and noting it.
 SEARCHED_WORK = 15_000
+# A GPU searches all rows where a CPU would choose. It is charged for about as many as a CPU pays
+# for, so that an effort gives the same error on both.
+GPU_SHARE = 0.25
 # Adding a row to the sums of a cluster, for each column.
 SUM_WORK = 250
 # Choosing a round's jumps and keeping the best state cost as much as this many steps of no rows.
@@ -46,6 +49,24 @@ def step_work(rows: Rows, k: int, count: float | None = None, summed: float = 0)
     """The work of a Lloyd step that searches `count` rows, or all, and sums `summed` rows."""
     upkeep = rows.problems * (ROW_WORK * rows.total + CENTER_WORK * k * rows.d)
     return STEP_WORK + upkeep + sum_work(rows, summed) + search_work(rows, k, count)
+
+
+def charged_work(rows: Rows, k: int, searched: float, summed: float, cost: float = 1.0) -> float:
+    """A step's work with that of handling its rows. Its search has this `cost`, as a share."""
+    if rows.hardware.gpu and searched == rows.problems * rows.total:
+        searched *= GPU_SHARE
+    return step_work(rows, k, searched * cost, summed) + searched * SEARCHED_WORK
+
+
+def first_step_work(rows: Rows, k: int) -> float:
+    """The work of giving all rows their first centers."""
+    count = rows.problems * rows.total
+    return charged_work(rows, k, count, count)
+
+
+def choosing_work(rows: Rows, k: int) -> float:
+    """The work of choosing a round's jumps, apart from the splits that are tried."""
+    return ROUND_STEPS * step_work(rows, k, 0)
 
 
 def pass_work(rows: Rows, k: int) -> float:
