@@ -51,7 +51,7 @@ def place(
 
 def widened(rows: Rows) -> Rows:
     unit_dtype = rows.unit_dtype or rows.dtype
-    return replace(rows, dtype=rows.hardware.wide, unit_dtype=unit_dtype, moderate=False)
+    return replace(rows, dtype=rows.hardware.wide, unit_dtype=unit_dtype)
 
 
 def weigh(rows: Rows, weights: Weights | None) -> Rows:

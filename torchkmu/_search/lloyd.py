@@ -75,7 +75,8 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     everyone = index is run.rows.index
     own = partition.near.labels if everyone else partition.near.labels.index_select(0, index)
     if run.settings.hartigan:
-        most = weight_of_errors(run.rows, partition.near.first) if run.skewed else None
+        mass = partition.clusters.mass
+        most = weight_of_errors(run.rows, partition.near, mass) if run.skewed else None
         prices = hartigan.prices_of(partition.clusters, most)
         near = _nearest(partition, run, index, aims, prices.scale)
         near = hartigan.decide(run, index, own, near, prices, heat)

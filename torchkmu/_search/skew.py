@@ -7,6 +7,7 @@ has a center to itself, and the light ones would then chase discounts that they 
 import torch
 from torch import Tensor
 
+from torchkmu._compute.nearest import Nearest
 from torchkmu._compute.rows import Rows
 
 # Weights are skewed if their mean is this many times their geometric mean.
@@ -22,9 +23,15 @@ def is_skewed(rows: Rows) -> bool:
     return bool(rows.team.agree((mean > SKEW * _geometric_mean(rows, present)).byte()).any())
 
 
-def weight_of_errors(rows: Rows, distances: Tensor) -> Tensor:
-    """That of the rows which hold the error, or NaN if there is none. Shape (B, 1)."""
-    return _geometric_mean(rows, rows.weights * distances.clamp(min=0))
+def weight_of_errors(rows: Rows, near: Nearest, mass: Tensor) -> Tensor:
+    """That of the rows which hold the error, or NaN if there is none. Shape (B, 1).
+
+    A row counts less as it makes up more of its cluster's `mass`. It then lies on top of its
+    center, and its weight would only multiply the rounding of its distance.
+    """
+    own = rows.weights / mass.to(rows.dtype).index_select(0, near.labels)
+    others = own.neg_().add_(1).nan_to_num_(0).clamp_(0, 1)
+    return _geometric_mean(rows, others.mul_(rows.weights).mul_(near.first.clamp(min=0)))
 
 
 def _geometric_mean(rows: Rows, shares: Tensor) -> Tensor:
