@@ -74,3 +74,23 @@ def test_rows_that_hold_their_centers_cost_the_rest_no_more_for_being_heavier(we
         return torchkmu.fit(X, 256, weights=weights, seed=0).sse
 
     assert error(weight) < 1.003 * error(1000)
+
+
+@pytest.mark.parametrize(("usual", "count"), [(16.0, 3 + 1 / 4), (64.0, 2 + 5 / 16), (math.nan, 5)])
+def test_rows_far_lighter_than_the_usual_count_in_part(usual, count):
+    rows = rows_of(randn(5, 2), torch.tensor([1000, 16, 1, 0.25, 0]))
+    assert skew.heavy_share(rows, torch.tensor([[usual]])) == pytest.approx(count / 5)
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+def test_rows_of_next_to_no_weight_do_not_make_the_steps_wild(monkeypatch, effort):
+    X, weights = randn(6000, 24) @ randn(24, 128), torch.full((6000,), 1e-6)
+    weights[:400] = 1
+
+    def error():
+        fits = [torchkmu.fit(X, 100, weights=weights, effort=effort, seed=s) for s in range(3)]
+        return sum(fit.sse for fit in fits)
+
+    lower = error()
+    monkeypatch.setattr(skew, "LIGHTER", math.inf)
+    assert lower < 0.995 * error()

@@ -76,7 +76,7 @@ def decide(
     `heat` makes staying dearer still, so that rows cross borders and shake the centers loose.
     """
     mass = prices.mass.index_select(0, own)
-    fellows = max(HEATED_MASS * run.rows.total / run.k - 1, 1)  # the fewest, for the heat
+    fellows = max(HEATED_MASS * run.size - 1, 1)  # the fewest, for the heat
     extra = (near.first * run.chance.coins(mass, SHARE * run.vigor)).mul_(near.labels == own)
     if prices.usual is None:
         # (m + 1) / (m - 1) is 1 + 2 / (m - 1). A cluster's only row is on top of its center.

@@ -102,8 +102,7 @@ def _nearest(
 
 
 def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
-    size = run.rows.total / run.k
-    momentum = run.settings.momentum * size**2 / (size**2 + HALF_MOMENTUM_ROWS**2)
+    momentum = run.settings.momentum * run.size**2 / (run.size**2 + HALF_MOMENTUM_ROWS**2)
     before, taken, least = partition.centers, 0, np.full(run.rows.problems, np.inf)
     for heat in heats:
         if not run.budget.clock.affords():
@@ -154,4 +153,4 @@ def _cooling(run: Run) -> Iterator[float]:
 
 
 def _heat(run: Run, share: float) -> float:
-    return share * run.vigor * run.settings.heat * (run.rows.total / run.k / UNIT_HEAT_ROWS) ** 0.5
+    return share * run.vigor * run.settings.heat * (run.size / UNIT_HEAT_ROWS) ** 0.5

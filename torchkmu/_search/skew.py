@@ -1,7 +1,8 @@
 """The weight that Hartigan's rule should reckon with, where a few rows far outweigh the rest.
 
 A search prices every move for one weight. The mean weight would be set by rows so heavy that each
-has a center to itself, and the light ones would then chase discounts that they do not get.
+has a center to itself, and the light ones would then chase discounts that they do not get. And rows
+that weigh next to nothing would make clusters seem large, and so fit for much heat and momentum.
 """
 
 import torch
@@ -12,6 +13,8 @@ from torchkmu._compute.rows import Rows
 
 # Weights are skewed if their mean is this many times their geometric mean.
 SKEW = 2
+# A row counts in full for its cluster's size until it is this many times lighter than the usual.
+LIGHTER = 16
 
 
 def is_skewed(rows: Rows) -> bool:
@@ -32,6 +35,13 @@ def weight_of_errors(rows: Rows, near: Nearest, mass: Tensor) -> Tensor:
     own = rows.weights / mass.to(rows.dtype).index_select(0, near.labels)
     others = own.neg_().add_(1).nan_to_num_(0).clamp_(0, 1)
     return _geometric_mean(rows, others.mul_(rows.weights).mul_(near.first.clamp(min=0)))
+
+
+def heavy_share(rows: Rows, usual: Tensor) -> float:
+    """How much of the rows counts beside those of the `usual` weight (B, 1), in all problems."""
+    shares = rows.weights.view(rows.problems, -1) * (LIGHTER / usual)
+    count = rows.team.sum(shares.nan_to_num_(1).clamp_(max=1).sum(dtype=rows.hardware.wide))
+    return float(count) / (rows.problems * rows.total)
 
 
 def _geometric_mean(rows: Rows, shares: Tensor) -> Tensor:

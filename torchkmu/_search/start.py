@@ -15,7 +15,7 @@ from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive, seed
 from torchkmu._search.shrinkage import shrunken
-from torchkmu._search.skew import is_skewed
+from torchkmu._search.skew import heavy_share, is_skewed, weight_of_errors
 from torchkmu._search.smooth import is_smooth
 
 # A warm start seeds from a sample of this many rows for each center, and at least this many.
@@ -96,6 +96,8 @@ def _assign(run: Run, centers: Tensor) -> Partition:
     run.skewed = run.settings.hartigan and is_skewed(rows)
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
+    if run.skewed:
+        run.heavy_share = heavy_share(rows, weight_of_errors(rows, near, partition.clusters.mass))
     partition.shortlists = lists and replace(lists, bags=bags)
     run.charge(rows.problems * rows.total, rows.problems * rows.total)
     return partition
