@@ -6,6 +6,7 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import randn, rows_of
+from tests.search.runs import mean_sse, switch_off
 from torchkmu._compute import distinct
 from torchkmu._compute.distinct import Distinct
 
@@ -40,12 +41,12 @@ def test_rows_that_differ_in_their_last_bits_are_no_copies():
     [
         (rows_of(randn(N, 5)), K),
         (rows_of(randn(N, 5) * (randn(N, 1, seed=1) > -1.5)), K),
-        (rows_of(PADDED), 8),
+        (rows_of(PADDED.repeat(7, 1)), 8),
         (rows_of(PADDED), 5000),
         (rows_of(PADDED, room=1 << 20), K),
         (rows_of(PADDED.expand(2, -1, -1)), K),
     ],
-    ids=["no copies", "few copies", "few centers", "many centers", "no room", "a batch"],
+    ids=["no copies", "few copies", "too many rows", "many centers", "no room", "a batch"],
 )
 def test_rows_stay_as_they_are(rows, k):
     assert Distinct.of(rows, k) is None
@@ -66,10 +67,18 @@ def test_a_fit_is_of_all_rows_and_as_good_as_with_the_copies(X, options, monkeyp
     oracle.check(merged, X, options.get("weights"))
     merged.labels.add_(1)  # they are the caller's to write to
     merged.counts.add_(1)
-    monkeypatch.setattr(distinct, "MIN_K", K + 1)
+    switch_off(monkeypatch, "distinct")
     plain = torchkmu.fit(X, K, seed=0, **options)
     assert not torch.equal(merged.centers, plain.centers)
     assert merged.sse < 1.01 * plain.sse
+
+
+@pytest.mark.parametrize(("effort", "k"), [("fast", 48), ("balanced", 48), ("balanced", 128)])
+def test_a_small_batch_that_is_mostly_padding_ends_clearly_lower_for_it(monkeypatch, effort, k):
+    X = torch.cat([randn(4 * k, 64), torch.zeros(6000, 64)])
+    merged = mean_sse(X, k, 2, effort=effort)
+    switch_off(monkeypatch, "distinct", effort)
+    assert merged < 0.985 * mean_sse(X, k, 2, effort=effort)
 
 
 def test_too_few_distinct_rows_are_still_counted():

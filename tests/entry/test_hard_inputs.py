@@ -1,6 +1,7 @@
 """Inputs that break other k-means tools, for every method."""
 
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import EFFORTS, METHODS, blobs, check, randn, same_partition
+from torchkmu._search import solve
 
 
 def in_a_batch(X, k, **options):
@@ -215,6 +217,15 @@ def test_any_layout_gives_the_result_of_a_clean_copy(fit, layout):
     result = fit(odd, 5, seed=0)
     assert torch.equal(result.centers, wanted.centers)
     assert torch.equal(result.predict(odd), wanted.labels)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_weights_that_need_float64_leave_the_search_in_fewer_bits(monkeypatch, metric):
+    X, weights = randn(9000, 128) + 1, torch.logspace(-20, 0, 9000)
+    monkeypatch.setattr(solve, "finish", finish := Mock(wraps=solve.finish))
+    check(torchkmu.fit(X, 128, weights=weights, metric=metric, seed=0), X, weights)
+    run = finish.call_args.args[0]
+    assert run.rows.dtype == torch.float64 != run.finder.backends[0].dtype
 
 
 def test_wide_integers_are_fitted_in_float64():

@@ -77,6 +77,7 @@ def test_on_sparse_rows_a_quick_fit_ends_clearly_lower_for_it(monkeypatch):
     def error():
         return sum(torchkmu.fit(X, 32, effort="fast", seed=seed).sse for seed in range(4))
 
+    switch_off(monkeypatch, "distinct", "fast")
     usual = error()
     switch_off(monkeypatch, "giants", "fast")
     assert usual < 0.98 * error()

@@ -10,8 +10,8 @@ from torchkmu._compute import keys
 from torchkmu._compute.indexing import index_of, take
 from torchkmu._compute.rows import Rows
 
-# Finding the copies pays with this many centers and rows.
-MIN_K, MIN_ROWS = 64, 1 << 14
+# Finding the copies pays with this many centers, or with so few rows that a search looks at all.
+MIN_K, FEW_ROWS = 64, 1 << 17
 # All rows are compared if a probe of about this many has this share of copies.
 PROBE_ROWS, PROBE_SHARE = 1024, 0.03
 # They are merged if that saves this share of the rows, and leaves this many for each center.
@@ -32,7 +32,7 @@ class Distinct(NamedTuple):
     def of(rows: Rows, k: int) -> "Distinct | None":
         """None unless it pays, for one problem in one process on a CPU."""
         n, suitable = len(rows), rows.problems == rows.team.size == 1 and not rows.hardware.gpu
-        if not (suitable and k >= MIN_K and MIN_ROWS <= n <= rows.room / PEAK_BYTES):
+        if not (suitable and (k >= MIN_K or n <= FEW_ROWS) and n <= rows.room / PEAK_BYTES):
             return None
         _, copies = _sorted(rows, rows.glance(PROBE_ROWS)[0])
         if copies.sum() < PROBE_SHARE * len(copies):
