@@ -145,6 +145,13 @@ def heavy_tails() -> np.ndarray:
     return np.random.default_rng(0).standard_t(2, (50_000, 64)).astype(np.float32)
 
 
+def loud_rows() -> np.ndarray:
+    """20,000 x 64 Gaussian rows with log-normal scales, so that a few hold most of the error."""
+    rng = np.random.default_rng(0)
+    scales = rng.lognormal(sigma=1.5, size=(20_000, 1))
+    return (scales * rng.standard_normal((20_000, 64))).astype(np.float32)
+
+
 def tailed_groups() -> np.ndarray:
     """200,000 x 8 in eight groups far apart, each with the tails of Student's t."""
     rng = np.random.default_rng(0)

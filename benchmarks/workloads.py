@@ -34,6 +34,7 @@ OTHER = {
     "tokens": Workload(datasets.tokens, 512),
     "repeats": Workload(datasets.repeats, 512),
     "heavy-tails": Workload(datasets.heavy_tails, 256),
+    "loud-rows": Workload(datasets.loud_rows, 128),
     "tailed-groups": Workload(datasets.tailed_groups, 64),
     "one-gaussian": Workload(datasets.one_gaussian, 512),
     "manifold": Workload(datasets.manifold, 256),

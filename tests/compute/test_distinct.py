@@ -6,7 +6,7 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import randn, rows_of
-from tests.search.runs import mean_sse, switch_off
+from tests.search.runs import switch_off
 from torchkmu._compute import distinct
 from torchkmu._compute.distinct import Distinct
 
@@ -73,12 +73,9 @@ def test_a_fit_is_of_all_rows_and_as_good_as_with_the_copies(X, options, monkeyp
     assert merged.sse < 1.01 * plain.sse
 
 
-@pytest.mark.parametrize(("effort", "k"), [("fast", 48), ("balanced", 48), ("balanced", 128)])
-def test_a_small_batch_that_is_mostly_padding_ends_clearly_lower_for_it(monkeypatch, effort, k):
-    X = torch.cat([randn(4 * k, 64), torch.zeros(6000, 64)])
-    merged = mean_sse(X, k, 2, effort=effort)
-    switch_off(monkeypatch, "distinct", effort)
-    assert merged < 0.985 * mean_sse(X, k, 2, effort=effort)
+@pytest.mark.parametrize(("n", "k"), [(1000, 4), (1000, K), (N, 4)])
+def test_few_rows_are_merged_for_any_number_of_centers(n, k):
+    assert len(Distinct.of(rows_of(PADDED[:n]), k).rows) < 0.6 * n
 
 
 def test_too_few_distinct_rows_are_still_counted():

@@ -49,21 +49,21 @@ class Prices(NamedTuple):
     usual: Tensor | None = None
 
 
-def prices_of(clusters: Clusters, most: Tensor | None = None) -> Prices:
-    """The usual weight is the mean one, but at `most` that (B, 1)."""
+def prices_of(clusters: Clusters, most: Tensor | None = None, uncrowded: float = 1.0) -> Prices:
+    """The usual weight is the mean one, but at `most` that (B, 1). A crowd adds no least mass."""
     rows = clusters.rows
     mass = clusters.mass.view(rows.problems, -1)
     if rows.spherical and rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
         mass = _evened(mass, clusters.errors().view_as(mass))
     mass = mass.to(rows.dtype)
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
-        least = LEAST_MASS * rows.total / mass.shape[1]
+        least = LEAST_MASS * uncrowded * rows.total / mass.shape[1]
         mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
         return Prices(mass / (mass + 1), mass, clusters.count)
     count = clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
     usual = mass.sum(1, keepdim=True) / count
     usual = usual if most is None else usual.fmin(most)
-    mass = mass.clamp(min=count.mul_(LEAST_MASS / mass.shape[1]).clamp_(min=1) * usual)
+    mass = mass.clamp(min=count.mul_(LEAST_MASS * uncrowded / mass.shape[1]).clamp_(min=1) * usual)
     scale = (mass / (mass + usual)).flatten().masked_fill_(clusters.count == 0, 1)
     return Prices(scale, mass.flatten(), clusters.count, usual.expand_as(mass).flatten())
 
@@ -90,7 +90,7 @@ def decide(
         rest = mass.sub_(light).clamp_(min=usual.mul_(fellows))
         stay = near.first.addcmul(extra, surcharge.addcdiv_(light, rest, value=2 * heat))
     leave = near.second < stay
-    if run.rows.total < TURNS_BELOW_SIZE * run.k:
+    if run.uncrowded * run.rows.total < TURNS_BELOW_SIZE * run.k:
         leave &= _first_in_line(run, near, near.second - stay, prices.size)
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
     return Nearest(labels, runners, stay, near.second)

@@ -77,7 +77,7 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     if run.settings.hartigan:
         mass = partition.clusters.mass
         most = weight_of_errors(run.rows, partition.near, mass) if run.skewed else None
-        prices = hartigan.prices_of(partition.clusters, most)
+        prices = hartigan.prices_of(partition.clusters, most, run.uncrowded)
         near = _nearest(partition, run, index, aims, prices.scale)
         near = hartigan.decide(run, index, own, near, prices, heat)
     else:

@@ -38,6 +38,7 @@ class Run:
         smooth: Whether its rows have been found to fill a few dimensions evenly.
         skewed: Whether a few of them have been found to far outweigh the rest.
         heavy_share: The share of them that are heavy enough to count for a cluster's size.
+        uncrowded: The share that are in no crowd, which would not count for it either.
         groping: Whether the last round to be kept in part lost as a whole, with rows still moving.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
@@ -58,6 +59,7 @@ class Run:
     smooth: bool = False
     skewed: bool = False
     heavy_share: float = 1.0
+    uncrowded: float = 1.0
     groping: bool = False
     calibrated_at: np.ndarray | None = None
     neighborhoods: Neighborhoods | None = None
@@ -66,7 +68,7 @@ class Run:
     @property
     def size(self) -> float:
         """The mean size of a cluster."""
-        return self.heavy_share * self.rows.total / self.k
+        return min(self.heavy_share, self.uncrowded) * self.rows.total / self.k
 
     @property
     def search_cost(self) -> float:

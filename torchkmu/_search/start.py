@@ -10,6 +10,7 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.neighborhoods import Neighborhoods
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._compute.sketch import Sketch
+from torchkmu._search.crowd import share_outside
 from torchkmu._search.lloyd import settle
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
@@ -96,6 +97,8 @@ def _assign(run: Run, centers: Tensor) -> Partition:
     run.skewed = run.settings.hartigan and is_skewed(rows)
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
+    if run.settings.hartigan:
+        run.uncrowded = share_outside(partition.clusters)
     if run.skewed:
         run.heavy_share = heavy_share(rows, weight_of_errors(rows, near, partition.clusters.mass))
     partition.shortlists = lists and replace(lists, bags=bags)
