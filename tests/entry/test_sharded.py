@@ -50,6 +50,7 @@ FITS = {
     "one column": (SORTED[:, -1:], [0, 20_000], 4, {}),
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
     "skewed": (X[:3000], [0, 1000], 200, {"weights": SKEWED}),
+    "a crowd": (torch.cat([X[:8000] / 1000, X[:2000]]), [0, 8000], 200, {}),
     "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
     "a batch in waves": (randn(9, 12_000, 2), [0, 7000], 16, {"memory_limit": 9 << 20}),
@@ -65,7 +66,7 @@ FITS = {
 # One process's own seeds differ by over 0.5% on these. Allow about three standard deviations.
 LUCK = dict.fromkeys(["tight on one rank", "a batch in waves"], 1.008)
 LUCK |= dict.fromkeys(["weighted", "skewed", "masked"], 1.008)
-LUCK |= dict.fromkeys(["sketched", "a second sample", "streamed", "regions"], 1.013)
+LUCK |= dict.fromkeys(["sketched", "a second sample", "streamed", "regions", "a crowd"], 1.013)
 LUCK |= {"districts on one rank": 1.015}
 
 
