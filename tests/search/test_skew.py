@@ -8,6 +8,7 @@ import torch
 import torchkmu
 from tests import oracle
 from tests.oracle import randn, rows_of
+from tests.search.runs import mean_sse
 from torchkmu._compute.nearest import Nearest
 from torchkmu._search import skew
 from torchkmu._search.clusters import Clusters
@@ -86,11 +87,6 @@ def test_rows_far_lighter_than_the_usual_count_in_part(usual, count):
 def test_rows_of_next_to_no_weight_do_not_make_the_steps_wild(monkeypatch, effort):
     X, weights = randn(6000, 24) @ randn(24, 128), torch.full((6000,), 1e-6)
     weights[:400] = 1
-
-    def error():
-        fits = [torchkmu.fit(X, 100, weights=weights, effort=effort, seed=s) for s in range(3)]
-        return sum(fit.sse for fit in fits)
-
-    lower = error()
+    lower = mean_sse(X, 100, 3, weights=weights, effort=effort)
     monkeypatch.setattr(skew, "LIGHTER", math.inf)
-    assert lower < 0.995 * error()
+    assert lower < 0.995 * mean_sse(X, 100, 3, weights=weights, effort=effort)

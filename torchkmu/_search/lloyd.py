@@ -75,9 +75,9 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
     everyone = index is run.rows.index
     own = partition.near.labels if everyone else partition.near.labels.index_select(0, index)
     if run.settings.hartigan:
-        mass = partition.clusters.mass
-        most = weight_of_errors(run.rows, partition.near, mass) if run.skewed else None
-        prices = hartigan.prices_of(partition.clusters, most, run.uncrowded)
+        clusters = partition.clusters
+        most = weight_of_errors(run.rows, partition.near, clusters.mass) if run.skewed else None
+        prices = hartigan.prices_of(clusters, most, run.uncrowded)
         near = _nearest(partition, run, index, aims, prices.scale)
         near = hartigan.decide(run, index, own, near, prices, heat)
     else:

@@ -18,6 +18,7 @@ from torchkmu._search.seeding import revive, seed
 from torchkmu._search.shrinkage import shrunken
 from torchkmu._search.skew import heavy_share, is_skewed, weight_of_errors
 from torchkmu._search.smooth import is_smooth
+from torchkmu._search.work import first_step_work
 
 # A warm start seeds from a sample of this many rows for each center, and at least this many.
 SEEDING_ROWS_PER_CENTER, SEEDING_ROWS = 2, 2048
@@ -102,5 +103,5 @@ def _assign(run: Run, centers: Tensor) -> Partition:
     if run.skewed:
         run.heavy_share = heavy_share(rows, weight_of_errors(rows, near, partition.clusters.mass))
     partition.shortlists = lists and replace(lists, bags=bags)
-    run.charge(rows.problems * rows.total, rows.problems * rows.total)
+    run.budget.charge(first_step_work(rows, run.k))
     return partition
