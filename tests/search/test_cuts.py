@@ -162,3 +162,17 @@ def test_with_no_time_the_first_cuts_are_sound():
     check(result := torchkmu.fit(X, 60, max_time=0, seed=0), X)
     assert result.stop_reason == "max_time"
     assert 1.001 < result.sse / least_sse(X, 60) < 1.2
+
+
+def test_with_no_time_the_cuts_of_heavy_tails_move_while_they_gain_much():
+    X = KINDS["heavy tails"]
+    result = torchkmu.fit(X.repeat(100, 1), 8, max_time=0, seed=0)
+    assert float(result.sse) == pytest.approx(100 * least_sse(X, 8), rel=0.05)
+
+
+@pytest.mark.parametrize("shape", [(5000, 1), (3, 5000, 1)], ids=["alone", "batch"])
+def test_with_no_time_the_labels_follow_the_cuts_at_once(monkeypatch, device, shape):
+    monkeypatch.setattr("torchkmu._search.solve.start", None)
+    X, weights = randn(*shape).to(device), (randn(*shape[:-1], seed=1) > -1).float().to(device)
+    check(result := torchkmu.fit(X, 60, weights=weights, max_time=0, seed=0), X, weights)
+    assert torch.equal(result.initial_sse, result.sse)

@@ -30,6 +30,8 @@ PLACES = 8  # a power of two
 PAIR_BYTES, TILES = 20, 10
 # The places reach across whole clusters at first, and then this many times less far each time.
 ZOOM = 4
+# The first round is made however late it is, and so is one after a gain of this share of the SSE.
+LEAP = 0.2
 # The sums can tell good cuts from bad if the SSE is this many times their blur.
 SHARPNESS = 4096
 # The work of a round: once, for each cut, and for each pair of places in each problem.
@@ -92,13 +94,17 @@ def _move(
     """In place, for as long as each problem gains."""
     active, k = torch.arange(len(cuts), device=cuts.device), cuts.shape[1] - 1
     pairs, overhead = k * _pairs(reach), ROUND_WORK + k * CUT_WORK
-    sse = line.sse(cuts)
-    while len(active) and clock.affords(work := overhead + len(active) * pairs * PAIR_WORK):
+    sse, leaping = line.sse(cuts), reach == 1
+    while len(active):
+        work = overhead + len(active) * pairs * PAIR_WORK
+        if not (leaping or clock.affords(work)):
+            break
         for some in active.split(max(1, room // (pairs * PAIR_BYTES))):
             part = line.of_problems(some)
             cuts[some] = _best(part, _places(part, cuts[some], reach))
         before, sse = sse, line.sse(cuts)
         active = index_of(sse < before - tolerance * before.abs())
+        leaping = bool((sse < (1 - LEAP) * before).any())
         clock.charge(work)
 
 

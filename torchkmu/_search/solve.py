@@ -30,7 +30,7 @@ from torchkmu._search.settings import Settings, after_cuts, in_haste
 from torchkmu._search.solution import Solution
 from torchkmu._search.start import resume, start
 from torchkmu._search.warm import Handover, fitted, warm_up, warmed
-from torchkmu._search.work import budget_work, pass_work
+from torchkmu._search.work import budget_work, first_step_work, pass_work
 
 # After a search of a sample, one Lloyd step over all rows is taken for this many passes of budget.
 PASSES_PER_SWEEP = 5
@@ -42,6 +42,8 @@ MAX_RETAKES = 2
 ROUGH_SHARE = 0.5
 # A step over all rows needs this share of its time, so that one slow portion does not cancel it.
 NEARLY = 0.9
+# The search after cuts gains next to nothing. At their pace, it takes this many first steps' work.
+STEPS_AFTER_CUTS = 8
 
 
 class Watcher(Protocol):
@@ -77,7 +79,12 @@ class Solver:
 
     def solve(self, centers: Tensor | None) -> Solution:
         given, self.rows = self.rows, samples.unmasked(self.rows, self.k, self.capacity)
-        goal, centers = self._goal(centers)
+        if centers is None and (cut := self._cut_up()):
+            goal, centers = cut
+            if not self.clock.affords(STEPS_AFTER_CUTS * first_step_work(goal, self.k)):
+                return self._unsearched(given, centers)
+        else:
+            goal = samples.largest(self.rows, self.k, self.settings, self.capacity, self.chance)
         solution, misled = self._fit(goal, centers, given)
         for _ in range(MAX_RETAKES):
             if not (misled and self._affords_retake(goal)):
@@ -91,13 +98,16 @@ class Solver:
             return solution._replace(stop_reasons=["max_time"] * given.problems)
         return solution
 
-    def _goal(self, centers: Tensor | None) -> tuple[Rows, Tensor | None]:
-        """The rows of the last search, and the centers to go on from, if there are any."""
-        rows, k, usual = self.rows, self.k, self.settings
-        if centers is None and (found := cut_up(rows, k, usual.cuts, self.capacity, self.clock)):
-            self.settings = after_cuts(usual)
-            return found
-        return samples.largest(rows, k, usual, self.capacity, self.chance), centers
+    def _cut_up(self) -> tuple[Rows, Tensor] | None:
+        """In one column, the rows of the last search and the centers to go on from."""
+        if cut := cut_up(self.rows, self.k, self.settings.cuts, self.capacity, self.clock):
+            self.settings = after_cuts(self.settings)
+        return cut
+
+    def _unsearched(self, given: Rows, centers: Tensor) -> Solution:
+        run = self._run(given, self._finder(given, reused=False))
+        labeling = finish(run, centers, self.center_dtype, self.capacity)
+        return Solution(labeling, labeling.sse.copy(), ["max_time"] * given.problems)
 
     def _fit(self, goal: Rows, centers: Tensor | None, given: Rows) -> tuple[Solution, bool]:
         """Search the `goal` and label the `given` rows. Also whether a sample has misled it."""
