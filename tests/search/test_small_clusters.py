@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 
 import torchkmu
 from tests.oracle import groups, randn, rows_of, sse
-from tests.search.runs import run_on, start
+from tests.search.runs import mean_sse, run_on, start
 from torchkmu._search import hartigan
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.lloyd import settle
@@ -89,6 +89,13 @@ def test_a_cosine_fit_of_noisy_rows_is_about_as_good_as_a_euclidean_one_made_uni
     plain = torchkmu.fit(normalize(X), 256, effort=effort, seed=0)
     cosine = torchkmu.fit(X, 256, effort=effort, metric="cosine", seed=0)
     assert cosine.sse < 1.02 * sse(normalize(X), normalize(plain.centers))
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+def test_copies_of_one_row_cost_a_cosine_fit_of_the_others_nothing(effort):
+    X, options = randn(1024, 64), {"effort": effort, "metric": "cosine"}
+    padded = torch.cat([X, X[:1].expand(3000, -1)])
+    assert mean_sse(padded, 128, 2, **options) < 1.007 * mean_sse(X, 128, 2, **options)
 
 
 def test_a_cosine_fit_of_noise_is_not_calmed_before_it_must_be(monkeypatch):

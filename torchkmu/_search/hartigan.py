@@ -53,7 +53,7 @@ def prices_of(clusters: Clusters, most: Tensor | None = None, uncrowded: float =
     """The usual weight is the mean one, but at `most` that (B, 1). A crowd adds no least mass."""
     rows = clusters.rows
     mass = clusters.mass.view(rows.problems, -1)
-    if rows.spherical and rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
+    if rows.spherical and uncrowded * rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
         mass = _evened(mass, clusters.errors().view_as(mass))
     mass = mass.to(rows.dtype)
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
@@ -100,11 +100,13 @@ def _evened(mass: Tensor, errors: Tensor) -> Tensor:
     """Nearer to the mean mass, the more that rows point away from their unit centers.
 
     Noise lengthens a small cluster's mean, which keeps rows away as much as its discount draws
-    them. A unit center has lost that length, so they would all come at once.
+    them. A unit center has lost that length, so they would all come at once. Rows count by their
+    error, since copies of one row would make all seem to point right at their centers.
     """
-    mean = mass.mean(1, keepdim=True)
-    cosine = 1 - errors.mean(1, keepdim=True) / (2 * mean)
-    return (mass / mean).clamp_(min=0).pow_(cosine.clamp_(min=0)).mul_(mean)
+    shares = errors / errors.sum(1, keepdim=True)
+    usual_error = (errors / mass).clamp_(0, 2).mul_(shares).nansum(1, keepdim=True)
+    mean, away = errors.mean(1, keepdim=True) / usual_error, usual_error / 2  # 1 less the cosine
+    return mass.clamp(min=0).pow_((1 - away).clamp_(min=0)).mul_(mean.pow_(away))
 
 
 def _first_in_line(run: Run, near: Nearest, losses: Tensor, size: Tensor) -> Tensor:

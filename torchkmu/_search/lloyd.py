@@ -135,7 +135,7 @@ def _flowing(partition: Partition, run: Run) -> bool:
     rows, near = run.rows, partition.near
     (swapped,) = [0] if rows.spherical else rows.team.counts(int((near.second < near.first).sum()))
     share = SMOOTH_FLOW_SHARE if run.smooth else FLOW_SHARE
-    return run.moved - swapped > share * rows.problems * rows.total
+    return run.moved - swapped > share * rows.problems * rows.total * run.uncrowded
 
 
 def _falling(run: Run, steps: int) -> Iterator[float]:
