@@ -61,7 +61,7 @@ SPECIAL: dict[str, tuple[str, Options, Switch]] = {
     "even discounts": ("noise", COSINE, constant("_search.hartigan.EVENED_BELOW_SIZE", 0)),
     "skewed weights": ("repeats", DEFAULT, constant("_search.skew.SKEW", math.inf)),
     "crowds": ("loud-rows", DEFAULT, constant("_search.crowd.LARGE", math.inf)),
-    "calming": ("noise", DEFAULT, constant("_search.run.STAMPEDE", math.inf)),
+    "calming": ("noise", DEFAULT, constant("_search.stampede.STAMPEDE", math.inf)),
     "regions": ("propulsion", BEST, setting(regions=False)),
     "leaps": ("propulsion", FAST, constant("_search.pace.LEAP", math.inf)),
     "leaps of under 12%": ("unequal-groups", DEFAULT, setting(stride=math.inf)),

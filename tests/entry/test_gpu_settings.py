@@ -72,6 +72,7 @@ def test_a_lloyd_step_costs_one_read_and_a_fixed_few_operations(monkeypatch, n):
     run = run_on(rows_of(randn(n, 8), room=1 << 32), 32, EFFORTS["balanced"])
     partition = start(run)
     run.finder.backends[0] = Kernel(run.finder.backends[0])
+    settle(partition, run, 2)  # in which it looks once for a stampede
     with Tally(monkeypatch) as tally:
         assert settle(partition, run, 5) == 5
     assert tally.reads == 5

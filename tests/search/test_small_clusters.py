@@ -12,8 +12,8 @@ from tests.search.runs import mean_sse, run_on, start
 from torchkmu._search import hartigan
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.lloyd import settle
-from torchkmu._search.run import STAMPEDE
 from torchkmu._search.settings import Settings
+from torchkmu._search.stampede import STAMPEDE
 
 # Rows and centers. Either row of the pair gains by joining its neighbor, but both together lose.
 PAIR = torch.tensor([[-1.0], [1], [-2.8], [2.6]]), torch.tensor([[0.0], [-2.8], [2.6]])
@@ -104,5 +104,5 @@ def test_a_cosine_fit_of_noise_is_not_calmed_before_it_must_be(monkeypatch):
         return sum(torchkmu.fit(X, 128, metric="cosine", seed=s).sse for s in range(3))
 
     lower = error()
-    monkeypatch.setattr("torchkmu._search.run.SPHERICAL_STAMPEDE", STAMPEDE)
+    monkeypatch.setattr("torchkmu._search.stampede.SPHERICAL_STAMPEDE", STAMPEDE)
     assert lower < 0.99 * error()

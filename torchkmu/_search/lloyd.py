@@ -16,6 +16,7 @@ from torchkmu._search.run import Run
 from torchkmu._search.settings import MAX_STEPS
 from torchkmu._search.skew import weight_of_errors
 from torchkmu._search.stale import stale_rows
+from torchkmu._search.stampede import calm
 from torchkmu._search.work import SPARE_WORK
 
 # The means of small clusters jitter more than they travel. With this many rows a center, only half
@@ -84,11 +85,13 @@ def step(partition: Partition, run: Run, aims: Tensor, heat: float) -> int:
         near = _nearest(partition, run, index, aims, None)
     movers = index_of(near.labels != own)
     moves = torch.stack([near.labels, own]).index_select(1, movers)
-    partition.clusters.add(movers if everyone else index.index_select(0, movers), moves)
+    movers = movers if everyone else index.index_select(0, movers)
+    partition.clusters.add(movers, moves)
     partition.remember(index, near)
 
     searched, moved = partition.clusters.recenter(len(index), len(movers))
     cost = run.neighborhoods.cost(searched) if run.neighborhoods else run.search_cost
+    calm(partition, run, movers, moved)
     run.note_step(searched, moved, cost)
     return moved
 

@@ -18,13 +18,6 @@ from torchkmu._search.work import charged_work
 # it for this power of the columns, and later for as little as this.
 CAUTION_POWER, MIN_CAUTION = -0.2, 0.02
 
-# Where all centers are about equally far from a row, rows can rush from one small cluster to the
-# next and never settle. A step that moves over this share of the rows halves the run's vigor. Rows
-# that are alone in their clusters cannot move, and do not count.
-STAMPEDE = 0.6
-# Unit centers follow their rows so closely that calmed steps freeze, so calming starts later.
-SPHERICAL_STAMPEDE = 0.8
-
 
 @dataclass
 class Run:
@@ -33,6 +26,7 @@ class Run:
     Attributes:
         caution: What a lazy step takes the drift of a row's centers to be worth.
         vigor: The share of Hartigan's rule, the heat and the momentum that steps use.
+        alarm: A step that moves over this share of the uncrowded rows may be a stampede.
         moved: How many rows the last step moved.
         flowed: Whether it has had its flow steps.
         smooth: Whether its rows have been found to fill a few dimensions evenly.
@@ -54,6 +48,7 @@ class Run:
     budget: Budget
     caution: float = 1.0
     vigor: float = 1.0
+    alarm: float = 0.1
     moved: int = 0
     flowed: bool = False
     smooth: bool = False
@@ -79,10 +74,6 @@ class Run:
         """Charge for a step, and suit the next one to how many rows moved."""
         self.charge(searched, 2 * moved, cost)
         self.moved = moved
-        alone = self.k * min(2 * self.k / self.rows.total, 1)  # a rough guess, which needs no read
-        share = SPHERICAL_STAMPEDE if self.rows.spherical else STAMPEDE
-        if moved > share * self.rows.problems * (self.rows.total - alone):
-            self.vigor /= 2
         if searched:
             change = min(max(moved / searched / self.settings.hit_rate, 0.5), 2) ** 0.5
             self.caution = min(max(self.caution * change, MIN_CAUTION), 1)
