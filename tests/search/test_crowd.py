@@ -21,22 +21,41 @@ def clustered(crowded, spread):
 
 
 @pytest.mark.parametrize(
-    ("problems", "share"),
+    ("problems", "shares"),
     [
-        ([(1800, 0.1)], 0.1),
-        ([(1800, 1.0)], 1),
-        ([(900, 0.1)], 1),
-        ([(1800, 0.1), (1200, 0.0)], 0.4),
-        ([(1800, 0.1), (0, 0.1)], 1),
-        ([(1800, 0.1), (1800, 1.0)], 1),
+        ([(1800, 0.1)], [0.1]),
+        ([(1800, 1.0)], [1]),
+        ([(900, 0.1)], [1]),
+        ([(1800, 0.1), (1200, 0.0)], [0.1, 0.4]),
+        ([(1800, 0.1), (0, 0.1)], [0.1, 1]),
+        ([(1800, 0.1), (1800, 1.0)], [0.1, 1]),
     ],
     ids=["a crowd", "too loose", "too few", "two crowds", "one has none", "one is loose"],
 )
-def test_a_crowd_is_large_and_tight_in_every_problem(problems, share):
+def test_a_crowd_is_large_and_tight(problems, shares):
     X, labels = map(torch.stack, zip(*(clustered(*problem) for problem in problems), strict=True))
     rows = rows_of(X)
     clusters = Clusters.of(rows, torch.zeros(len(X) * K, 8), (labels + rows.firsts(K)).flatten())
-    assert crowd.share_outside(clusters) == pytest.approx(share)
+    assert crowd.shares_outside(clusters) == pytest.approx(shares)
+
+
+def test_masked_rows_are_left_out_too():
+    X, labels = clustered(900, 0.1)
+    weights = torch.stack([torch.arange(N) < 1000, torch.arange(N) >= 1500]).float()
+    rows = rows_of(X.repeat(2, 1, 1), weights)
+    clusters = Clusters.of(rows, torch.zeros(2 * K, 8), (labels + rows.firsts(K)).flatten())
+    assert crowd.shares_outside(clusters) == pytest.approx([0.05, 0.25])
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("masked", [True, False], ids=["masked", "repeats"])
+def test_a_short_problem_in_a_batch_ends_about_as_low_as_alone(effort, metric, masked):
+    X, options = randn(2, 3000, 16), {"effort": effort, "metric": metric}
+    X[0, 300:], weights = X[0, 0], torch.ones(2, 3000)
+    weights[0, 300:] = 0
+    together = mean_sse(X, 100, 3, weights=weights if masked else None, **options)
+    assert together[0] < 1.04 * mean_sse(X[0, :300], 100, 3, **options)
 
 
 @pytest.mark.parametrize("effort", ["fast", "balanced"])

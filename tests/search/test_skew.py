@@ -80,7 +80,7 @@ def test_rows_that_hold_their_centers_cost_the_rest_no_more_for_being_heavier(we
 @pytest.mark.parametrize(("usual", "count"), [(16.0, 3 + 1 / 4), (64.0, 2 + 5 / 16), (math.nan, 5)])
 def test_rows_far_lighter_than_the_usual_count_in_part(usual, count):
     rows = rows_of(randn(5, 2), torch.tensor([1000, 16, 1, 0.25, 0]))
-    assert skew.heavy_share(rows, torch.tensor([[usual]])) == pytest.approx(count / 5)
+    assert skew.heavy_shares(rows, torch.tensor([[usual]])) == pytest.approx([count / 5])
 
 
 @pytest.mark.parametrize("effort", ["fast", "balanced"])

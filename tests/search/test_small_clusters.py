@@ -13,7 +13,6 @@ from torchkmu._search import hartigan
 from torchkmu._search.clusters import Clusters
 from torchkmu._search.lloyd import settle
 from torchkmu._search.settings import Settings
-from torchkmu._search.stampede import STAMPEDE
 
 # Rows and centers. Either row of the pair gains by joining its neighbor, but both together lose.
 PAIR = torch.tensor([[-1.0], [1], [-2.8], [2.6]]), torch.tensor([[0.0], [-2.8], [2.6]])
@@ -96,13 +95,3 @@ def test_copies_of_one_row_cost_a_cosine_fit_of_the_others_nothing(effort):
     X, options = randn(1024, 64), {"effort": effort, "metric": "cosine"}
     padded = torch.cat([X, X[:1].expand(3000, -1)])
     assert mean_sse(padded, 128, 2, **options) < 1.007 * mean_sse(X, 128, 2, **options)
-
-
-def test_a_cosine_fit_of_noise_is_not_calmed_before_it_must_be(monkeypatch):
-    def error():
-        X = randn(2048, 128)
-        return sum(torchkmu.fit(X, 128, metric="cosine", seed=s).sse for s in range(3))
-
-    lower = error()
-    monkeypatch.setattr("torchkmu._search.stampede.SPHERICAL_STAMPEDE", STAMPEDE)
-    assert lower < 0.99 * error()

@@ -35,10 +35,11 @@ def errors_of(count, others):
         (errors_of(400, 1e-3), 280, 0.5),
         (errors_of(400, 1e-3), 200, 1),
         (errors_of(1, 1e-3), 200, 1),
-        (torch.zeros(N), 700, 1),
+        (torch.zeros(N), 500, 1),
+        (errors_of(1, 1e-20).flip(0), 700, 0.5),
         (torch.stack([errors_of(400, 0.0), torch.ones(N) / 1e6]), 280, 1),
     ],
-    ids=["most", "half", "most of the rest", "half of the rest", "a far row", "no error", "batch"],
+    ids=["most", "half", "most left", "half left", "far row", "no error", "wild row", "batch"],
 )
 def test_rows_count_by_their_error(errors, movers, vigor):
     assert calmed(errors, movers).vigor == vigor
@@ -57,6 +58,5 @@ def test_noise_beside_some_padding_ends_clearly_lower_for_it(monkeypatch, metric
     X = randn(2048, 256)
     X = torch.cat([X, X[0] + 1e-3 * randn(1600, 256, seed=1)])
     lower = mean_sse(X, 64, 2, metric=metric)
-    for name in ("STAMPEDE", "SPHERICAL_STAMPEDE"):
-        monkeypatch.setattr(stampede, name, math.inf)
+    monkeypatch.setattr(stampede, "STAMPEDE", math.inf)
     assert lower < 0.99 * mean_sse(X, 64, 2, metric=metric)

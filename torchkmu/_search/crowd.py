@@ -3,6 +3,9 @@
 They make the mean size say nothing of the other clusters, which are those that steps can improve.
 """
 
+import numpy as np
+import torch
+
 from torchkmu._search.clusters import Clusters
 
 # A crowd is in clusters of this many times the mean size, and has over this share of the rows.
@@ -11,15 +14,15 @@ LARGE, MOST = 8, 0.5
 TIGHTNESS = 0.5
 
 
-def share_outside(clusters: Clusters) -> float:
-    """The share of the rows that are in no crowd, in the problem with the most of those."""
+def shares_outside(clusters: Clusters) -> np.ndarray:
+    """The share of each problem's rows that have a weight and are in no crowd. Shape (B,)."""
     rows = clusters.rows
-    counts = clusters.count.view(rows.problems, -1)
-    size = rows.total / counts.shape[1]
-    large = counts > LARGE * size
-    if (share := float((counts * large).sum(1).min()) / rows.total) <= MOST:
-        return 1.0
-    tables = (t.view_as(counts) for t in (clusters.errors(), clusters.mass))
-    of_errors, of_mass = ((table * large).sum(1) / table.sum(1) for table in tables)
+    tables = torch.stack([clusters.count, clusters.mass, clusters.errors()])
+    tables = tables.view(3, rows.problems, -1)
+    large = tables[0] > LARGE * tables[0].mean(1, keepdim=True)
+    totals = tables.sum(2)
+    of_rows, of_mass, of_errors = (tables * large).sum(2) / totals
     tight = of_errors * (1 - of_mass) < TIGHTNESS * of_mass * (1 - of_errors)
-    return max(1 - share, 1 / size) if rows.team.agree(tight.byte()).all() else 1.0
+    outside = (totals[0] * (1 - of_rows)).clamp_(min=tables.shape[2])
+    counts = outside.where(tight & (of_rows > MOST), totals[0])
+    return rows.team.agree(counts).cpu().double().numpy() / rows.total

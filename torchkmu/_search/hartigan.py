@@ -7,6 +7,7 @@ misses moves that pay, most of all where clusters are small and columns many.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,9 +28,9 @@ HEATED_MASS = 1 / 2
 # A very heavy row is on top of its center, and a larger multiple of that distance is only noise.
 MAX_SURCHARGE = 2
 # In a cluster of up to this many rows, one move changes what all others would gain: both rows of a
-# pair gain by leaving it, but not together. So they take turns, if the mean size is below that.
+# pair gain by leaving it, but not together. So they take turns, if any mean size is below that.
 TINY_SIZE, TURNS_BELOW_SIZE = 4, 12
-# Under the cosine metric, the discounts are evened out if the mean size is below this.
+# Under the cosine metric, the discounts are evened out if any problem's mean size is below this.
 EVENED_BELOW_SIZE = 64
 
 
@@ -49,21 +50,23 @@ class Prices(NamedTuple):
     usual: Tensor | None = None
 
 
-def prices_of(clusters: Clusters, most: Tensor | None = None, uncrowded: float = 1.0) -> Prices:
+def prices_of(
+    clusters: Clusters, most: Tensor | None = None, uncrowded: np.ndarray | float = 1.0
+) -> Prices:
     """The usual weight is the mean one, but at `most` that (B, 1). A crowd adds no least mass."""
-    rows = clusters.rows
+    rows, least_share = clusters.rows, LEAST_MASS * float(np.max(uncrowded))
     mass = clusters.mass.view(rows.problems, -1)
-    if rows.spherical and uncrowded * rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
+    if rows.spherical and np.min(uncrowded) * rows.total < EVENED_BELOW_SIZE * mass.shape[1]:
         mass = _evened(mass, clusters.errors().view_as(mass))
     mass = mass.to(rows.dtype)
     if not rows.weighted:  # a vast mass stands in for none, which saves two launches
-        least = LEAST_MASS * uncrowded * rows.total / mass.shape[1]
+        least = least_share * rows.total / mass.shape[1]
         mass = torch.threshold(mass, 0, 2.0**60).clamp_(min=least).flatten()
         return Prices(mass / (mass + 1), mass, clusters.count)
     count = clusters.count.view_as(mass).sum(1, keepdim=True).to(mass)
     usual = mass.sum(1, keepdim=True) / count
     usual = usual if most is None else usual.fmin(most)
-    mass = mass.clamp(min=count.mul_(LEAST_MASS * uncrowded / mass.shape[1]).clamp_(min=1) * usual)
+    mass = mass.clamp(min=count.mul_(least_share / mass.shape[1]).clamp_(min=1) * usual)
     scale = (mass / (mass + usual)).flatten().masked_fill_(clusters.count == 0, 1)
     return Prices(scale, mass.flatten(), clusters.count, usual.expand_as(mass).flatten())
 
@@ -76,7 +79,7 @@ def decide(
     `heat` makes staying dearer still, so that rows cross borders and shake the centers loose.
     """
     mass = prices.mass.index_select(0, own)
-    fellows = max(HEATED_MASS * run.size - 1, 1)  # the fewest, for the heat
+    fellows = max(HEATED_MASS * run.sizes.max() - 1, 1)  # the fewest, for the heat
     extra = (near.first * run.chance.coins(mass, SHARE * run.vigor)).mul_(near.labels == own)
     if prices.usual is None:
         # (m + 1) / (m - 1) is 1 + 2 / (m - 1). A cluster's only row is on top of its center.
@@ -90,7 +93,7 @@ def decide(
         rest = mass.sub_(light).clamp_(min=usual.mul_(fellows))
         stay = near.first.addcmul(extra, surcharge.addcdiv_(light, rest, value=2 * heat))
     leave = near.second < stay
-    if run.uncrowded * run.rows.total < TURNS_BELOW_SIZE * run.k:
+    if run.uncrowded.min() * run.rows.total < TURNS_BELOW_SIZE * run.k:
         leave &= _first_in_line(run, near, near.second - stay, prices.size)
     labels, runners = near.runners.where(leave, near.labels), near.labels.where(leave, near.runners)
     return Nearest(labels, runners, stay, near.second)

@@ -1,5 +1,6 @@
 """Lloyd's algorithm: rows move to their nearest centers, and centers to the means of their rows."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import takewhile
@@ -105,15 +106,15 @@ def _nearest(
 
 
 def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
-    momentum = run.settings.momentum * run.size**2 / (run.size**2 + HALF_MOMENTUM_ROWS**2)
+    momentum = _momentum(run, partition.centers)
     before, taken, least = partition.centers, 0, np.full(run.rows.problems, np.inf)
     for heat in heats:
         if not run.budget.clock.affords():
             break
-        lead = momentum * run.vigor if taken else 0
         aims = partition.centers
-        if lead:
-            aims = torch.lerp(before, aims, 1 + lead, out=run.rows.hardware.table_like(aims))
+        if taken and run.settings.momentum:
+            lead = 1 + momentum * run.vigor
+            aims = torch.lerp(before, aims, lead, out=run.rows.hardware.table_like(aims))
         before, taken = partition.centers, taken + 1
         if step(partition, run, aims, heat) <= run.settings.rest * run.rows.total:
             break
@@ -124,6 +125,14 @@ def _steps(partition: Partition, run: Run, heats: Iterable[float]) -> int:
                 break
             least = np.minimum(least, sse)
     return taken
+
+
+def _momentum(run: Run, centers: Tensor) -> Tensor | float:
+    """For each of the centers, (B * k, 1), if the problems differ in size."""
+    each = run.settings.momentum * run.sizes**2 / (run.sizes**2 + HALF_MOMENTUM_ROWS**2)
+    if each.min() == each.max():
+        return float(each[0])
+    return torch.from_numpy(each.repeat(run.k)[:, None]).to(centers)
 
 
 def _spend(partition: Partition, run: Run, heats: Iterable[float]) -> None:
@@ -138,7 +147,7 @@ def _flowing(partition: Partition, run: Run) -> bool:
     rows, near = run.rows, partition.near
     (swapped,) = [0] if rows.spherical else rows.team.counts(int((near.second < near.first).sum()))
     share = SMOOTH_FLOW_SHARE if run.smooth else FLOW_SHARE
-    return run.moved - swapped > share * rows.problems * rows.total * run.uncrowded
+    return run.moved - swapped > share * run.uncrowded_rows
 
 
 def _falling(run: Run, steps: int) -> Iterator[float]:
@@ -156,4 +165,4 @@ def _cooling(run: Run) -> Iterator[float]:
 
 
 def _heat(run: Run, share: float) -> float:
-    return share * run.vigor * run.settings.heat * (run.size / UNIT_HEAT_ROWS) ** 0.5
+    return share * run.vigor * run.settings.heat * math.sqrt(run.sizes.max() / UNIT_HEAT_ROWS)

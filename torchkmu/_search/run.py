@@ -1,6 +1,6 @@
 """What every part of the search needs at hand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from torch import Tensor
@@ -31,8 +31,8 @@ class Run:
         flowed: Whether it has had its flow steps.
         smooth: Whether its rows have been found to fill a few dimensions evenly.
         skewed: Whether a few of them have been found to far outweigh the rest.
-        heavy_share: The share of them that are heavy enough to count for a cluster's size.
-        uncrowded: The share that are in no crowd, which would not count for it either.
+        heavy: The share of each problem's rows that are heavy enough to count for a cluster's size.
+        uncrowded: The share that are neither masked nor in a crowd, which would not count either.
         groping: Whether the last round to be kept in part lost as a whole, with rows still moving.
         calibrated_at: The SSE at which the finder's precision was last checked.
         neighborhoods: A quicker search for steps, if there is one.
@@ -53,17 +53,22 @@ class Run:
     flowed: bool = False
     smooth: bool = False
     skewed: bool = False
-    heavy_share: float = 1.0
-    uncrowded: float = 1.0
+    heavy: np.ndarray = field(default_factory=lambda: np.ones(1))
+    uncrowded: np.ndarray = field(default_factory=lambda: np.ones(1))
     groping: bool = False
     calibrated_at: np.ndarray | None = None
     neighborhoods: Neighborhoods | None = None
     listed: bool = False
 
     @property
-    def size(self) -> float:
-        """The mean size of a cluster."""
-        return min(self.heavy_share, self.uncrowded) * self.rows.total / self.k
+    def sizes(self) -> np.ndarray:
+        """The mean size of a cluster, in each problem or in all."""
+        return np.minimum(self.heavy, self.uncrowded) * (self.rows.total / self.k)
+
+    @property
+    def uncrowded_rows(self) -> float:
+        """How many there are, in all problems."""
+        return float(self.uncrowded.mean()) * self.rows.problems * self.rows.total
 
     @property
     def search_cost(self) -> float:

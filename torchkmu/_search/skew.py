@@ -5,6 +5,7 @@ has a center to itself, and the light ones would then chase discounts that they 
 that weigh next to nothing would make clusters seem large, and so fit for much heat and momentum.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,11 +38,11 @@ def weight_of_errors(rows: Rows, near: Nearest, mass: Tensor) -> Tensor:
     return _geometric_mean(rows, others.mul_(rows.weights).mul_(near.first.clamp(min=0)))
 
 
-def heavy_share(rows: Rows, usual: Tensor) -> float:
-    """How much of the rows counts beside those of the `usual` weight (B, 1), in all problems."""
+def heavy_shares(rows: Rows, usual: Tensor) -> np.ndarray:
+    """How much of each problem's rows counts beside those of the `usual` weight (B, 1)."""
     shares = rows.weights.view(rows.problems, -1) * (LIGHTER / usual)
-    count = rows.team.sum(shares.nan_to_num_(1).clamp_(max=1).sum(dtype=rows.hardware.wide))
-    return float(count) / (rows.problems * rows.total)
+    counts = rows.team.sum(shares.nan_to_num_(1).clamp_(max=1).sum(1, dtype=rows.hardware.wide))
+    return counts.cpu().double().numpy() / rows.total
 
 
 def _geometric_mean(rows: Rows, shares: Tensor) -> Tensor:

@@ -12,8 +12,6 @@ from torchkmu._search.run import Run
 
 # In a stampede, a step moves rows with over this share of the error.
 STAMPEDE = 0.6
-# Unit centers follow their rows so closely that calmed steps freeze, so calming starts later.
-SPHERICAL_STAMPEDE = 0.8
 # That share costs a read. So it is found again only once the number of moves suggests this much
 # of a stampede.
 NEARLY = 0.85
@@ -24,15 +22,14 @@ def calm(partition: Partition, run: Run, movers: Tensor, moved: int) -> None:
 
     A first step does not count: it moves many rows from any start.
     """
-    rows = run.rows
-    share = moved / (rows.problems * rows.total)
-    if not (run.settings.hartigan and run.moved and share > run.alarm * run.uncrowded):
+    if not (run.settings.hartigan and run.moved and moved > run.alarm * run.uncrowded_rows):
         return
-    held = _share_of_error(partition, movers)
-    if held > (most := SPHERICAL_STAMPEDE if rows.spherical else STAMPEDE):
+    of_rows = moved / (run.rows.problems * run.rows.total)  # a wild row can hold all the error
+    held = max(_share_of_error(partition, movers), of_rows)
+    if held > STAMPEDE:
         run.vigor /= 2
     else:
-        run.alarm = NEARLY * most * share / max(held, share) / run.uncrowded
+        run.alarm = NEARLY * STAMPEDE / held * moved / run.uncrowded_rows
 
 
 def _share_of_error(partition: Partition, index: Tensor) -> float:

@@ -10,13 +10,13 @@ from torchkmu._compute.finder import Finder
 from torchkmu._compute.neighborhoods import Neighborhoods
 from torchkmu._compute.shortlists import Shortlists
 from torchkmu._compute.sketch import Sketch
-from torchkmu._search.crowd import share_outside
+from torchkmu._search.crowd import shares_outside
 from torchkmu._search.lloyd import settle
 from torchkmu._search.partition import Partition
 from torchkmu._search.run import Run
 from torchkmu._search.seeding import revive, seed
 from torchkmu._search.shrinkage import shrunken
-from torchkmu._search.skew import heavy_share, is_skewed, weight_of_errors
+from torchkmu._search.skew import heavy_shares, is_skewed, weight_of_errors
 from torchkmu._search.smooth import is_smooth
 from torchkmu._search.work import first_step_work
 
@@ -99,9 +99,9 @@ def _assign(run: Run, centers: Tensor) -> Partition:
     bags = Bags.of(rows, near.first) if run.settings.narrow else None
     partition = Partition.of(rows, centers, near, bags)
     if run.settings.hartigan:
-        run.uncrowded = share_outside(partition.clusters)
+        run.uncrowded = shares_outside(partition.clusters)
     if run.skewed:
-        run.heavy_share = heavy_share(rows, weight_of_errors(rows, near, partition.clusters.mass))
+        run.heavy = heavy_shares(rows, weight_of_errors(rows, near, partition.clusters.mass))
     partition.shortlists = lists and replace(lists, bags=bags)
     run.budget.charge(first_step_work(rows, run.k))
     return partition
