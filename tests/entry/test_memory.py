@@ -96,6 +96,13 @@ def test_a_batch_of_problems_so_small_that_a_glance_takes_in_all_rows(metric):
     assert torch.equal(labels, result.labels)
 
 
+@pytest.mark.parametrize(("shape", "k"), [((3000, 8, 8), 2), ((800, 32, 2), 16)])
+def test_a_batch_of_many_tiny_problems(shape, k):
+    batch = randn(*shape)
+    result = fit_within_limit(batch, k)
+    assert torch.equal(result.predict(batch, memory_limit=LIMIT), result.labels)
+
+
 def test_the_candidates_for_many_seeds():
     fit_within_limit(randn(5, 2000, 8), k=1000)
 

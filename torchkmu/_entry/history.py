@@ -32,15 +32,12 @@ def collate(entries: list[Entry], problems: int, d: int) -> Packed:
     """From the order of time to that of problems. Empties the `entries`, to spare memory."""
     if not entries:
         return _pack([()] * problems, d)
-
-    def column(name: str) -> np.ndarray:
-        return np.concatenate([entry.pop(name) for entry in entries])
-
-    owners, recorded = column("problem"), column("recorded")
-    by_round, by_place = (np.argsort(o, kind="stable") for o in (owners, owners.repeat(recorded)))
-    columns = {"rounds": np.bincount(owners, minlength=problems), "recorded": recorded[by_round]}
-    columns |= {name: column(name)[by_round] for name in NUMBERS}
-    columns |= {name: column(name)[by_place] for name in PLACES}
+    rounds, places = np.zeros((2, problems), np.int64)
+    for entry in entries:
+        rounds[entry["problem"]] += 1
+        places[entry["problem"]] += entry["recorded"]
+    columns = {"rounds": rounds} | {name: _column(entries, name, places) for name in PLACES}
+    columns |= {name: _column(entries, name, rounds) for name in ("recorded", *NUMBERS)}
     return {name: torch.from_numpy(values) for name, values in columns.items()}
 
 
@@ -58,6 +55,19 @@ def unpack(packed: Packed) -> tuple[tuple[Round, ...], ...]:
         places = [[part.clone() for part in packed[name].split(recorded)] for name in PLACES]
     rounds = map(Round, *(packed[name].tolist() for name in NUMBERS), *places)
     return tuple(tuple(islice(rounds, length)) for length in packed["rounds"].tolist())
+
+
+def _column(entries: list[Entry], name: str, counts: np.ndarray) -> np.ndarray:
+    """Takes it out of the entries. Each problem has so many `counts` of its values."""
+    like = entries[0][name]
+    column = np.empty((counts.sum(), *like.shape[1:]), like.dtype)
+    ends = counts.cumsum() - counts
+    for entry in entries:
+        problems, values = entry["problem"], entry.pop(name)
+        each = entry["recorded"] if name in PLACES else np.ones_like(problems)
+        ends[problems] += each
+        column[(ends[problems] - each.cumsum()).repeat(each) + np.arange(len(values))] = values
+    return column
 
 
 def _pack(histories: Sequence[Sequence[Round]], d: int) -> Packed:

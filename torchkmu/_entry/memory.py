@@ -15,6 +15,11 @@ DEFAULT_SHARE, DEFAULT_EXTRA = 1.5, 192 * MIB
 # Bytes for each coordinate of each center: sums, anchor and place, in the best state and a trial.
 CENTER_BYTES = 72
 LABEL_BYTES = 8
+# What counts only among many small problems: the bytes for each center whatever its columns, and
+# those that a tile takes for each column of each problem.
+SMALL_CENTER_BYTES, COLUMN_BYTES = 512, 256
+# The history of a small problem takes about this much while it is packed, and this for each column.
+HISTORY_BYTES, HISTORY_COLUMN_BYTES = 500, 100
 # The least room for tiles, and the fewest rows for each center that a search can make sense of.
 MIN_ROOM, MIN_ROWS_PER_CENTER = 4 * MIB, 16
 
@@ -55,9 +60,10 @@ class Memory(NamedTuple):
 
     def to_label(self, hardware: Hardware) -> tuple[int, int]:
         """How many problems are labeled at once, and the room for their tiles."""
-        each, least_room = self._fixed // 3, 2 * self._least_room
-        at_once = max(1, int(min(self.problems, (self.limit - least_room) / each)))
-        fixed = at_once * each
+        each = self._fixed // 3
+        fitting = (self.limit - 2 * MIN_ROOM) / (each + 2 * COLUMN_BYTES * self.d)
+        at_once = max(1, int(min(self.problems, fitting)))
+        fixed, least_room = at_once * each, 2 * self._least_room(at_once)
         return at_once, int(self._checked(fixed + least_room, fixed, hardware) - fixed)
 
     def plan(self, settings: Settings, team: Team) -> Plan:
@@ -65,7 +71,8 @@ class Memory(NamedTuple):
         (total,), state = team.counts(self.n), self.n * SEARCH_BYTES
         wanted = max(state * size_wanted(total, self.k, settings) / total, self.n * LABEL_BYTES)
         fewest = 1 if self._needed_in_waves <= self.limit else self.problems
-        most = team.least(max(self.limit / 2 // (self._fixed + wanted), fewest))
+        each = self._fixed + wanted + SMALL_CENTER_BYTES * self.k + COLUMN_BYTES * self.d
+        most = team.least(max(self.limit / 2 // each, fewest))
         waves = math.ceil(self.problems / most)
         at_once = math.ceil(self.problems / waves)
         spare, state = self.limit - at_once * self._fixed, at_once * state
@@ -77,9 +84,8 @@ class Memory(NamedTuple):
         """What the search of a problem takes, however few rows it looks at."""
         return self.k * self.d * CENTER_BYTES
 
-    @property
-    def _least_room(self) -> int:
-        return max(MIN_ROOM, 256 * self.problems * self.d)
+    def _least_room(self, at_once: int) -> int:
+        return max(MIN_ROOM, COLUMN_BYTES * at_once * self.d)
 
     @property
     def _needed_in_waves(self) -> int:
@@ -88,7 +94,7 @@ class Memory(NamedTuple):
 
     def _needed(self, at_once: int) -> int:
         state = at_once * min(self.n, MIN_ROWS_PER_CENTER * self.k) * SEARCH_BYTES
-        return at_once * self._fixed + 2 * max(self._least_room, state)
+        return at_once * self._fixed + 2 * max(self._least_room(at_once), state)
 
     def _checked(self, needed: int, fixed: int, hardware: Hardware) -> float:
         """The limit if it holds what is `needed`. The default leaves room beyond the `fixed`."""
@@ -109,6 +115,8 @@ class Memory(NamedTuple):
         if limit < math.inf:
             return limit
         usual = DEFAULT_SHARE * 4 * problems * n * d + DEFAULT_EXTRA
+        extra = DEFAULT_EXTRA
         if problems > 1:  # waves fill what they are given, while the whole result is held
-            usual -= result
-        return max(min(max(usual, fixed + DEFAULT_EXTRA), free / 2), needed)
+            history = problems * (HISTORY_BYTES + HISTORY_COLUMN_BYTES * d)
+            usual, extra = usual - result - history, max(extra - history, extra / 2)
+        return max(min(max(usual, fixed + extra), free / 2), needed)

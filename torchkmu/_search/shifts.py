@@ -49,20 +49,20 @@ def _best_shift(clusters: Clusters, splits: Splits) -> Plan:
     """Of any side of any split, to any other cluster. The tables are (B, split, side, k)."""
     rows = clusters.rows
     centers = clusters.centers.view(rows.problems, -1, rows.d)
-    k, theirs = centers.shape[1], clusters.mass.view(rows.problems, 1, 1, -1)
+    k, mass = centers.shape[1], clusters.mass.to(rows.dtype)
     sides = clusters.centers[splits.labels][:, :, None] + splits.offsets
-    mine = _masses(splits, clusters.mass[splits.labels])[..., None]
-    shares = mine / (mine + theirs)
+    mine = _masses(splits, mass[splits.labels])[..., None]
     gaps = torch.cdist(sides.flatten(1, 2), centers, compute_mode=DIRECTLY).square_()
-    gains = splits.gains[..., None, None] - shares * theirs * gaps.view_as(shares)
+    costs = gaps.view(*sides.shape[:3], k).div_(1 / mine + 1 / mass.view(-1, 1, 1, k))
+    gains = costs.neg_().add_(splits.gains[..., None, None])
     own = (splits.labels % k)[..., None, None].expand_as(mine)
     gain, best = gains.scatter_(3, own, 0).nan_to_num_(0).flatten(1).max(1, keepdim=True)
 
     best = rows.team.agree(best)
     problem, split, side, other = rows.firsts(1), best // (2 * k), best // k % 2, best % k
-    share = shares[problem, split, side, other, None].to(sides.dtype)
-    joint = centers[problem, other].lerp(sides[problem, split, side], share)
     sources, targets = other + rows.firsts(k), splits.labels[problem, split]
+    share = (moving := mine[problem, split, side]) / (moving + mass[sources][..., None])
+    joint = centers[problem, other].lerp(sides[problem, split, side], share)
     offsets = [joint - clusters.centers[targets], splits.offsets[problem, split, 1 - side]]
     return Plan(sources, sources, targets, torch.stack(offsets, 2), gain)
 
