@@ -118,5 +118,5 @@ class Memory(NamedTuple):
         extra = DEFAULT_EXTRA
         if problems > 1:  # waves fill what they are given, while the whole result is held
             history = problems * (HISTORY_BYTES + HISTORY_COLUMN_BYTES * d)
-            usual, extra = usual - result - history, max(extra - history, extra / 2)
+            usual, extra = usual - result - history, max(extra - history, extra // 2)
         return max(min(max(usual, fixed + extra), free / 2), needed)
