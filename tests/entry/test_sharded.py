@@ -29,6 +29,7 @@ WILD = torch.cat([X[:500], torch.full((1, 6), 1e30)])
 RARE = torch.cat([X, X[:30] + 15])
 GIANT, SPARE_CENTERS = with_spare_centers(hub())
 WEIGHTS = randn(24_000, seed=1).abs() * (torch.arange(24_000) >= 8000)
+NOISE = randn(2048, 256)
 SKEWED = 1 + 1000.0 * (torch.arange(3000) >= 2950)
 
 # Rows, where they are cut, k, and options.
@@ -51,6 +52,7 @@ FITS = {
     "weighted": (X, [8000, 16_000], 64, {"weights": WEIGHTS}),
     "skewed": (X[:3000], [0, 1000], 200, {"weights": SKEWED}),
     "a crowd": (torch.cat([X[:8000] / 1000, X[:2000]]), [0, 8000], 200, {}),
+    "a stampede": (torch.cat([NOISE, NOISE[0] + NOISE[:1600] / 1000]), [0, 2048], 64, {}),
     "masked": (X, [8000, 16_000], 64, {"weights": WEIGHTS * (X[:, 0] > 0)}),
     "batched": (X.view(4, 6000, 6), [0, 1000], 16, {}),
     "a batch in waves": (randn(9, 12_000, 2), [0, 7000], 16, {"memory_limit": 9 << 20}),
