@@ -36,8 +36,14 @@ def collate(entries: list[Entry], problems: int, d: int) -> Packed:
     for entry in entries:
         rounds[entry["problem"]] += 1
         places[entry["problem"]] += entry["recorded"]
-    columns = {"rounds": rounds} | {name: _column(entries, name, places) for name in PLACES}
-    columns |= {name: _column(entries, name, rounds) for name in ("recorded", *NUMBERS)}
+    by_round = {name: _blank(entries[0][name], rounds.sum()) for name in ("recorded", *NUMBERS)}
+    by_place = {name: _blank(entries[0][name], places.sum()) for name in PLACES}
+    round_ends, place_ends = rounds.cumsum(), places.cumsum()
+    while entries:
+        entry = entries.pop()
+        _write(entry, by_round, round_ends, np.ones_like(entry["problem"]))
+        _write(entry, by_place, place_ends, entry["recorded"])
+    columns = {"rounds": rounds} | by_round | by_place
     return {name: torch.from_numpy(values) for name, values in columns.items()}
 
 
@@ -57,17 +63,16 @@ def unpack(packed: Packed) -> tuple[tuple[Round, ...], ...]:
     return tuple(tuple(islice(rounds, length)) for length in packed["rounds"].tolist())
 
 
-def _column(entries: list[Entry], name: str, counts: np.ndarray) -> np.ndarray:
-    """Takes it out of the entries. Each problem has so many `counts` of its values."""
-    like = entries[0][name]
-    column = np.empty((counts.sum(), *like.shape[1:]), like.dtype)
-    ends = counts.cumsum() - counts
-    for entry in entries:
-        problems, values = entry["problem"], entry.pop(name)
-        each = entry["recorded"] if name in PLACES else np.ones_like(problems)
-        ends[problems] += each
-        column[(ends[problems] - each.cumsum()).repeat(each) + np.arange(len(values))] = values
-    return column
+def _blank(like: np.ndarray, length: int) -> np.ndarray:
+    return np.empty((length, *like.shape[1:]), like.dtype)
+
+
+def _write(entry: Entry, columns: Entry, ends: np.ndarray, counts: np.ndarray) -> None:
+    """Each of its problems has so many values. They go before its end, which moves back."""
+    at = (ends[entry["problem"]] - counts.cumsum()).repeat(counts) + np.arange(counts.sum())
+    ends[entry["problem"]] -= counts
+    for name, column in columns.items():
+        column[at] = entry[name]
 
 
 def _pack(histories: Sequence[Sequence[Round]], d: int) -> Packed:

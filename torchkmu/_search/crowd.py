@@ -19,10 +19,10 @@ def shares_outside(clusters: Clusters) -> np.ndarray:
     rows = clusters.rows
     tables = torch.stack([clusters.count, clusters.mass, clusters.errors()])
     tables = tables.view(3, rows.problems, -1)
-    large = tables[0] > LARGE * tables[0].mean(1, keepdim=True)
-    totals = tables.sum(2)
+    sizes, totals = tables[0], tables.sum(2)
+    large, counted, k = sizes > LARGE * sizes.mean(1, keepdim=True), totals[0], sizes.shape[1]
     of_rows, of_mass, of_errors = (tables * large).sum(2) / totals
     tight = of_errors * (1 - of_mass) < TIGHTNESS * of_mass * (1 - of_errors)
-    outside = (totals[0] * (1 - of_rows)).clamp_(min=tables.shape[2])
-    counts = outside.where(tight & (of_rows > MOST), totals[0])
+    outside = (counted * (1 - of_rows)).clamp_(min=k)
+    counts = outside.where(tight & (of_rows > MOST), counted)
     return rows.team.agree(counts).cpu().double().numpy() / rows.total
